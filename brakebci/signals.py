@@ -1,0 +1,78 @@
+"""The signal types that sources, recordings, the engine and training share."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+Float32Array = NDArray[np.float32]
+Float64Array = NDArray[np.float64]
+
+# The marker labels of a simulated drive, which `calibrate` looks for unless told otherwise.
+BRAKE_LIGHT = "brake_light"
+BRAKE_PEDAL = "brake_pedal"
+
+# Stamps that jump by more than this, either way, break a signal. An untuned Cyton dongle pauses for 0.5 s.
+MAX_STAMP_JUMP_S = 0.6
+
+
+@dataclass(frozen=True)
+class Channel:
+    """One channel. `type` is spelled as in MNE. A voltage is in microvolts; anything else is as stored."""
+
+    name: str
+    type: str = "eeg"
+    is_voltage: bool = True
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What a signal's columns are, and its nominal rate."""
+
+    channels: tuple[Channel, ...]
+    sfreq_hz: float
+
+    @property
+    def names(self) -> list[str]:
+        return [channel.name for channel in self.channels]
+
+
+@dataclass(frozen=True)
+class Marker:
+    """An event. `time_s` is on the sample axis: sample i is at i / sfreq_hz."""
+
+    time_s: float
+    label: str
+
+
+@dataclass(frozen=True)
+class Recording:
+    """A signal in memory.
+
+    Attributes
+    ----------
+    name
+        What messages call it: the file's name.
+    samples
+        C-contiguous, shape (n_samples, n_channels).
+    markers
+        In order of time.
+    breaks
+        Indices of samples that do not continue the one before: after a pause, a clock reset or a splice.
+    """
+
+    name: str
+    layout: Layout
+    samples: Float32Array
+    markers: tuple[Marker, ...] = ()
+    breaks: tuple[int, ...] = ()
+
+    @property
+    def duration_s(self) -> float:
+        return len(self.samples) / self.layout.sfreq_hz
+
+    def segments(self) -> list[slice]:
+        """The stretches between breaks."""
+        edges = [0, *self.breaks, len(self.samples)]
+        return [slice(start, stop) for start, stop in itertools.pairwise(edges) if stop > start]
