@@ -1,0 +1,108 @@
+"""The potentials of braking, after the grand averages of Haufe et al. 2011."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from brakebci.signals import Float64Array
+from brakebci.simulation.behaviour import MEDIAN_REACTION_S, Action
+from brakebci.simulation.canvas import Canvas
+from brakebci.simulation.head import Cap, position, unit
+from brakebci.simulation.randomness import factor, stream
+
+
+@dataclass(frozen=True)
+class Component:
+    """One peak, in the average driver.
+
+    Attributes
+    ----------
+    site, eccentricity
+        The dipole points at this electrode and lies this far from the head's centre, in radii.
+    amplitude_uv
+        The mean single-trial peak at `site`, against the nose.
+    peak_s
+        Its time after the light, at the median reaction time.
+    rise_s, fall_s
+        The deviations of its Gaussian flanks.
+    response_locking
+        The share of a change in reaction time that the peak follows: 0 is locked to the light, 1 to the pedal.
+    ongoing_uv
+        The same dipole's unrelated activity at 1 Hz, per root hertz. No spatial filter can remove it,
+        so these values set how hard detection is.
+    is_motor
+        Whether every movement of the foot brings it, and not only an emergency.
+    """
+
+    site: str
+    eccentricity: float
+    amplitude_uv: float
+    peak_s: float
+    rise_s: float
+    fall_s: float
+    response_locking: float
+    ongoing_uv: float
+    is_motor: bool = False
+
+
+COMPONENTS = (
+    # Seeing the light.
+    Component("Oz", 0.55, -2.5, 0.22, 0.04, 0.05, 0.0, 3.0),
+    Component("P9", 0.55, -7.5, 0.345, 0.065, 0.075, 0.1, 4.0),
+    Component("P10", 0.55, -9.8, 0.345, 0.065, 0.075, 0.1, 4.0),
+    # Judging it: the P300.
+    Component("CPz", 0.4, 20.0, 0.61, 0.13, 0.15, 0.4, 5.0),
+    # Preparing the movement, then carrying it out.
+    Component("Cz", 0.6, -4.0, 0.56, 0.14, 0.15, 1.0, 3.0, is_motor=True),
+    Component("FCz", 0.5, -17.5, 1.11, 0.19, 0.26, 1.0, 4.0),
+)
+
+_MUSCLE_TO_MOTOR_PEAK_S = 0.19
+
+
+@dataclass(frozen=True)
+class Generator:
+    """A component in one driver's head. `pattern` (n_channels,) is 1 at its site against the nose."""
+
+    component: Component
+    pattern: Float64Array
+    amplitude_uv: float
+    delay_s: float
+
+
+def driver_generators(cap: Cap, driver: int) -> list[Generator]:
+    """Place each component in this driver's head, with this driver's amplitude and latency."""
+    person = stream("potentials", driver)
+    size, delay_s = factor(person, 0.12), person.normal(0, 0.012)
+    generators = []
+    for component in COMPONENTS:
+        direction = unit(position(component.site) + person.normal(0, 0.1, (1, 3)))
+        location = direction * (component.eccentricity + person.uniform(-0.05, 0.05))
+        moment = unit(direction + person.normal(0, 0.15, (1, 3)))
+        moment /= Cap.of([component.site], ["nose"]).dipole_patterns(location, moment)
+        pattern = cap.dipole_patterns(location, moment)[0]
+        amplitude_uv = component.amplitude_uv * size * factor(person, 0.15)
+        generators.append(Generator(component, pattern, amplitude_uv, delay_s + person.normal(0, 0.01)))
+    return generators
+
+
+def add_potentials(
+    canvas: Canvas, generators: Sequence[Generator], actions: Sequence[Action], rng: np.random.Generator
+) -> None:
+    """Add what each action evokes, varying in size, latency and width from one to the next."""
+    for action in actions:
+        attention, lag_s = factor(rng, 0.25), rng.normal(0, 0.02)
+        for generator in generators:
+            component = generator.component
+            if component.is_motor:
+                peak_s, size = action.muscle_s + _MUSCLE_TO_MOTOR_PEAK_S, action.vigour
+            elif action.light_s is not None and action.brake_s is not None:
+                lateness_s = action.brake_s - action.light_s - MEDIAN_REACTION_S
+                peak_s, size = action.light_s + component.peak_s + component.response_locking * lateness_s, attention
+            else:
+                continue
+            peak_s += generator.delay_s + lag_s + rng.normal(0, 0.015)
+            stretch = factor(rng, 0.12)
+            pattern_uv = generator.pattern * generator.amplitude_uv * size * factor(rng, 0.25)
+            canvas.add_peak(peak_s, component.rise_s * stretch, component.fall_s * stretch, pattern_uv)
