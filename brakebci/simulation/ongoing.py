@@ -20,7 +20,7 @@ _Corners = tuple[tuple[float, ...], tuple[float, ...]]
 _DEEP_SPECTRUM: _Corners = ((0.3, 2.0, 15.0), (0.9, 9.0))
 _SHALLOW_SPECTRUM: _Corners = ((0.3, 3.0, 25.0), (1.2, 9.0))
 _GENERATOR_SPECTRUM: _Corners = ((0.3, 3.0, 20.0), (1.0, 9.0))
-_ELECTRODE_SPECTRUM: _Corners = ((0.01,), (2.0,))
+_ELECTRODE_SPECTRUM: _Corners = ((0.002,), (2.0,))
 
 # Amplitude densities at 1 Hz, per root hertz.
 _DEEP_UV = 6.0
@@ -94,7 +94,7 @@ def _brain_fields(
 
 
 def _cortex_mixing(cap: Cap, eccentricities: tuple[float, float], person: np.random.Generator) -> Float64Array:
-    """Mix one noise per channel so as to have the covariance of many dipoles, with variance 1 at Cz against the nose."""
+    """Give one noise per channel the covariance of many dipoles, with variance 1 at Cz against the nose."""
     directions = unit(person.standard_normal((_N_DIPOLES, 3)))
     # No cortex lies behind the face.
     directions[directions[:, 2] < -0.3 + 0.3 * directions[:, 1], 2] *= -1
