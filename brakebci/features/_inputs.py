@@ -11,20 +11,20 @@ from brakebci.features._jit import kernel
 
 
 def as_signals(x: ArrayLike) -> NDArray[np.float64]:
-    """Return a new C-ordered float64 copy of ``x``, which must be finite and of shape (channels, samples)."""
-    array = _as_real_array(x, "x")
-    if array.ndim != 2 or array.size == 0:
-        raise ValueError(
-            f"x has shape {array.shape}; pass (channels, samples) with at least one of each, "
-            "such as x[None] for a single channel"
-        )
-    _require_finite(array, "x")
-    return np.array(array, dtype=np.float64, order="C")
+    """Return a C-ordered float64 copy of ``x``, which must be finite and of shape (channels, samples).
+
+    Each channel is scaled by a power of two to peak near 1. That rounds nothing, and keeps squares in range.
+    """
+    return _scaled_copy(_as_channels(x))
 
 
 def as_z_scores(x: ArrayLike) -> NDArray[np.float64]:
     """Return the channels of ``x`` with zero mean and unit population deviation; a flat channel becomes zeros."""
-    signals = as_signals(x)
+    channels = _as_channels(x)
+    if channels.itemsize >= 8 and channels.dtype != np.float64:
+        # These types hold more digits than float64, so their offset must go before they are narrowed.
+        channels = channels.astype(np.longdouble) - channels[:, :1]
+    signals = _scaled_copy(channels)
     _standardise(signals)
     return signals
 
@@ -57,6 +57,17 @@ def as_tolerance(r: object) -> float:
     return float(r)
 
 
+def _as_channels(x: ArrayLike) -> NDArray[Any]:
+    array = _as_real_array(x, "x")
+    if array.ndim != 2 or array.size == 0:
+        raise ValueError(
+            f"x has shape {array.shape}; pass (channels, samples) with at least one of each, "
+            "such as x[None] for a single channel"
+        )
+    _require_finite(array, "x")
+    return array
+
+
 def _as_real_array(values: ArrayLike, name: str) -> NDArray[Any]:
     try:
         array = np.asarray(values)
@@ -73,18 +84,42 @@ def _require_finite(array: NDArray[Any], name: str) -> None:
         raise ValueError(f"{name}[{row}, {column}] is {array[row, column]}; remove or replace non-finite values")
 
 
+def _scaled_copy(channels: NDArray[Any]) -> NDArray[np.float64]:
+    if channels.itemsize > 8:  # a long double may lie outside the range of float64
+        channels = np.ldexp(channels, -np.frexp(np.abs(channels).max(axis=1, keepdims=True))[1])
+    signals = np.array(channels, dtype=np.float64, order="C")
+    _scale_peaks(signals)
+    return signals
+
+
 @kernel
-def _standardise(signals: NDArray[np.float64]) -> None:
+def _scale_peaks(signals: NDArray[np.float64]) -> None:
     n_channels, n_samples = signals.shape
     for channel in range(n_channels):
-        row = signals[channel]
-        first, total, squares = row[0], 0.0, 0.0
+        # Magnitudes order as their bits do, and an integer maximum is vectorised.
+        peak_bits = 0
         for t in range(n_samples):
-            row[t] -= first
-            total += row[t]
+            peak_bits = max(peak_bits, int(np.float64(abs(signals[channel, t])).view(np.int64)))
+        scale = math.ldexp(1.0, 1023 - (peak_bits >> 52))
         for t in range(n_samples):
-            row[t] -= total / n_samples
-            squares += row[t] * row[t]
+            signals[channel, t] *= scale
+
+
+@kernel
+def _standardise(signals: NDArray[np.float64]) -> None:
+    # No fastmath: a reciprocal in place of the division would move samples that lie exactly r apart.
+    n_channels, n_samples = signals.shape
+    for channel in range(n_channels):
+        # Summing relative to the first sample keeps a large offset out of the rounding error.
+        first, total, squares = signals[channel, 0], 0.0, 0.0
+        for t in range(n_samples):
+            total += signals[channel, t] - first
+        mean = total / n_samples
+        for t in range(n_samples):
+            centred = signals[channel, t] - first - mean
+            signals[channel, t] = centred
+            squares += centred * centred
         if squares > 0:
+            deviation = math.sqrt(squares / n_samples)
             for t in range(n_samples):
-                row[t] /= math.sqrt(squares / n_samples)
+                signals[channel, t] /= deviation
