@@ -5,6 +5,10 @@ from collections.abc import Sequence
 
 from brakebci.errors import InputError, listing
 
+# The types, as MNE spells them, whose values are voltages even where no unit says so.
+ELECTRODE_TYPES = frozenset({"eeg", "eog", "emg", "ecg", "ecog", "seeg", "dbs"})
+
+_MNE_TYPES = ELECTRODE_TYPES | {"stim", "misc", "resp", "bio", "gsr", "temperature", "mag", "grad", "eyegaze", "pupil"}
 _NEW_NAMES = {"t3": "t7", "t4": "t8", "t5": "p7", "t6": "p8", "a1": "m1", "a2": "m2"}
 _EEG_PREFIX = re.compile(r"^eeg[ _:-]+")
 _REFERENCE_SUFFIX = re.compile(r"[ _-]+ref$")
@@ -12,8 +16,11 @@ _TYPE_BY_NAME = (
     ("eog", re.compile(r"eog|^[hv]eo[a-z]?$")),
     ("emg", re.compile(r"emg")),
     ("ecg", re.compile(r"e[ck]g")),
-    ("stim", re.compile(r"trig|^status$|^sti\b|^stim|^marker|^event")),
-    ("misc", re.compile(r"^(gas|throttle|brake|pedal|wheel|steer|acc|gyro|aux|counter|battery|timestamp)")),
+    ("stim", re.compile(r"(?<![a-z])trig|^trg|^status$|^sti(?![a-z])|^stim|^marker|^event")),
+    ("resp", re.compile(r"^resp(?!onse)")),
+    ("misc", re.compile(r"^(gas|throttle|brak|pedal|clutch|wheel|steer|speed|lead_|dist|response)")),
+    ("misc", re.compile(r"^(acc|gyr|aux|misc|gsr|eda|ppg|pleth|pulse|s[ap]o2|temp(?!or)|erg\d|photo|audio)")),
+    ("misc", re.compile(r"^(counter|battery|time|sample|packet|package|validation|dig)|trig")),
 )
 
 
@@ -28,6 +35,15 @@ def type_from_name(name: str) -> str:
     """Guess the type, as MNE spells it, of a channel that its file or stream leaves untyped."""
     key = canonical_name(name)
     return next((kind for kind, pattern in _TYPE_BY_NAME if pattern.search(key)), "eeg")
+
+
+def known_type(declared: str) -> str | None:
+    """Spell a declared channel type, such as LSL's `EEG` or `Trigger`, as MNE does; None if it tells nothing."""
+    key = declared.strip().casefold()
+    if key in _MNE_TYPES:
+        return key
+    guess = type_from_name(key)
+    return None if guess == "eeg" else guess
 
 
 def match_channels(wanted: Sequence[str], offered: Sequence[str], *, remedy: str) -> list[int]:

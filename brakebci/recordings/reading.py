@@ -1,25 +1,122 @@
-"""Choose a file's reader."""
+"""Choose a file's reader, and turn whatever goes wrong into one message."""
 
+import functools
+import logging
+import os
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
-from brakebci.channels import type_from_name
 from brakebci.errors import InputError
-from brakebci.signals import Channel, Layout, Marker, Recording
+from brakebci.recordings.brainvision import read_brainvision
+from brakebci.recordings.cnt import read_cnt
+from brakebci.recordings.curry import read_curry
+from brakebci.recordings.edf import read_edf
+from brakebci.recordings.files import find_beside, first_bytes
+from brakebci.recordings.mne_formats import read_eeglab, read_fif, read_other
+from brakebci.recordings.stored import DamagedFileError, StoredSignal, to_recording
+from brakebci.recordings.xdf import read_xdf
+from brakebci.signals import Recording
+from brakebci.units import implausible_amplitude, microvolts_per
+
+_Reader = Callable[[Path], StoredSignal]
+
+_FORMATS = "XDF, EDF, BDF, FIF, BrainVision (.vhdr), EEGLAB (.set), Neuroscan CNT and CURRY (.cdt, .dat)"
+_XDF_SUFFIXES = (".xdf", ".xdfz", ".xdf.gz")
+_TABLE_SUFFIXES = (".txt", ".csv", ".tsv")
+_FOLDER_SUFFIXES = (".ds", ".mff", ".mefd")
+_READERS: dict[tuple[str, ...], _Reader] = {
+    (".edf", ".bdf"): read_edf,
+    (".fif", ".fif.gz"): read_fif,
+    (".vhdr", ".vmrk", ".eeg"): read_brainvision,
+    (".set",): read_eeglab,
+    (".cnt",): read_cnt,
+    (".cdt", ".dpa", ".dpo", ".cef", ".ceo", ".dat", ".dap", ".rs3"): read_curry,
+}
+_MAX_CAUSE_CHARS = 200
+_log = logging.getLogger(__name__)
 
 
-def read_recording(path: str | Path, *, stream: str | None = None, unit: str | None = None) -> Recording:
-    """Load a recording, with voltages in microvolts."""
-    import mne
+def read_recording(path: str | os.PathLike[str], *, stream: str | None = None, unit: str | None = None) -> Recording:
+    """Load a recording, with voltages in microvolts. What is doubtful but usable is logged as a warning.
 
+    Parameters
+    ----------
+    path
+        The file. Its suffix, in any case, tells the format.
+    stream
+        The name or listed number of an XDF file's signal stream. None takes its only EEG stream.
+    unit
+        The true unit of the voltage channels, such as `uV`. None believes the file.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read, or leaves the choice of a stream open.
+    """
     path = Path(path)
+    override_uv = None if unit is None else microvolts_per(unit)
+    if unit is not None and override_uv is None:
+        raise InputError(f"--unit {unit!r} is not a unit of voltage. Use V, mV, uV or nV.")
     try:
-        raw = mne.io.read_raw(path, verbose="error")
-    except (OSError, ValueError) as error:
-        raise InputError(f"Cannot read {path}: {error}") from error
-    types = [type_from_name(n) if t == "eeg" else t for n, t in zip(raw.ch_names, raw.get_channel_types(), strict=True)]
-    channels = tuple(Channel(n, t, t not in ("misc", "stim")) for n, t in zip(raw.ch_names, types, strict=True))
-    samples = raw.get_data().T * [1e6 if channel.is_voltage else 1.0 for channel in channels]
-    markers = tuple(Marker(float(a["onset"] - raw.first_time), str(a["description"])) for a in raw.annotations)
-    return Recording(path.name, Layout(channels, raw.info["sfreq"]), np.ascontiguousarray(samples, np.float32), markers)
+        _check_present(path)
+        with np.errstate(all="ignore"):  # samples may be NaN or infinite, and stay so
+            recording = to_recording(_reader_for(path, stream)(path), path.name, override_uv)
+    except InputError:
+        raise
+    except Exception as error:  # parsers meet a damaged file with any exception at all
+        _log.debug("Reading %s failed", path, exc_info=True)
+        raise InputError(_explain(path, error)) from error
+    if doubt := implausible_amplitude(recording.samples, recording.layout):
+        _log.warning("%s: %s", path.name, doubt)
+    return recording
+
+
+def _check_present(path: Path) -> None:
+    if not path.exists():
+        raise InputError(f"{path} does not exist. Check the name and the folder.")
+    if path.is_dir():
+        if path.suffix.lower() not in _FOLDER_SUFFIXES:
+            raise InputError(f"{path} is a folder. Give a recording's file.")
+    elif not path.is_file():
+        raise InputError(f"{path} is a pipe or a device. Save the recording to a file and give that.")
+    elif not first_bytes(path, 1):
+        raise InputError(f"{path} is empty. Copy it again from where it was recorded.")
+
+
+def _reader_for(path: Path, stream: str | None) -> _Reader:
+    name = path.name.lower()
+    if name.endswith(_XDF_SUFFIXES):
+        return functools.partial(read_xdf, stream=stream)
+    if name.endswith(_TABLE_SUFFIXES):
+        raise InputError(f"{path} is a text file; OpenBCI, BrainFlow and CSV tables are not read. Use {_FORMATS}.")
+    if stream is not None:
+        _log.warning("%s is not an XDF file and has one signal, so --stream does not apply to it.", path.name)
+    if name.endswith(".fdt"):
+        raise InputError(f"{path} holds only the samples of an EEGLAB data set. Give its .set file.")
+    # Several makers use .eeg, .dat and .cnt.
+    if name.endswith((".eeg", ".dat")) and find_beside(path, f"{path.stem}.vhdr"):
+        return read_brainvision
+    if name.endswith((".eeg", ".dat", ".cnt")) and _is_from_another_maker(path):
+        return read_other
+    return next((reader for suffixes, reader in _READERS.items() if name.endswith(suffixes)), read_other)
+
+
+def _is_from_another_maker(path: Path) -> bool:
+    """Recognise ANT Neuro, BCI2000 and Nihon Kohden files by their first bytes."""
+    return first_bytes(path, 9).startswith((b"RIFF", b"RF64", b"BCI2000", b"HeaderLen", b"EEG-", b"QI-", b"DAE-"))
+
+
+def _explain(path: Path, error: Exception) -> str:
+    cause = " ".join(str(error).split())[:_MAX_CAUSE_CHARS].rstrip(".") or type(error).__name__
+    if isinstance(error, MemoryError):
+        return f"{path} does not fit in memory. Cut it into shorter recordings."
+    if isinstance(error, OSError) and error.strerror:
+        return f"Cannot read {error.filename or path}: {error.strerror}. Check that it is there and may be read."
+    if cause.startswith("Unsupported file type"):
+        return f"{path} has no suffix of a known format. Use {_FORMATS}."
+    if isinstance(error, ImportError) or "module is needed" in cause:
+        return f"Reading {path} needs a package that is not installed ({cause}). Install it, or export to EDF."
+    reason = cause if isinstance(error, DamagedFileError) else f"it is damaged or not what its suffix says ({cause})"
+    return f"Cannot read {path}: {reason}. Copy or export it again."

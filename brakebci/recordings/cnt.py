@@ -1,0 +1,127 @@
+"""Read Neuroscan CNT: through MNE if the header agrees with the data, and otherwise by the data."""
+
+import contextlib
+import logging
+import struct
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from brakebci.recordings.events import Annotation
+from brakebci.recordings.files import blocks, first_bytes, warn_cut_short
+from brakebci.recordings.mne_formats import from_microvolt_raw, quiet_mne
+from brakebci.recordings.stored import DamagedFileError, StoredChannel, StoredSignal
+from brakebci.text import decode_text
+
+_SETUP = struct.Struct("<370xH4xH486xi18xI4xi2x")  # channels, rate, samples, event table position, block bytes
+_ELECTRODE = struct.Struct("<10s37xh10xf8xf")  # label, baseline, sensitivity, calibration
+_EVENT_TABLE = struct.Struct("<Bi4x")  # kind, size
+_EVENT = struct.Struct("<HBBi")  # stimulus, keyboard, keypad and flags, position
+_EVENT_BYTES = {1: 8, 2: 19, 3: 19}
+_COUNTS_PER_SENSITIVITY = 204.8
+_MAX_CHANNELS = 1024
+_PROBE_SAMPLES = 4096
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class _Packing:
+    """How values lie in the file: each channel in turn has `run` samples of `width` bytes."""
+
+    width: int
+    run: int
+
+    def unpack(self, data: bytes, n_channels: int) -> NDArray[np.float64]:
+        n_runs = len(data) // (self.width * self.run * n_channels)
+        values = np.frombuffer(data, dtype=f"<i{self.width}", count=n_runs * self.run * n_channels)
+        return values.reshape(n_runs, n_channels, self.run).transpose(0, 2, 1).reshape(-1, n_channels).astype(float)
+
+
+def read_cnt(path: Path) -> StoredSignal:
+    size = path.stat().st_size
+    if size < _SETUP.size:
+        raise DamagedFileError("it ends within its header")
+    n_channels, sfreq_hz, n_declared, table_start, run_bytes = _SETUP.unpack(first_bytes(path, _SETUP.size))
+    data_start = _SETUP.size + n_channels * _ELECTRODE.size
+    if not 0 < n_channels <= _MAX_CHANNELS or sfreq_hz == 0 or data_start >= size:
+        raise DamagedFileError(f"its header declares {n_channels} channels at {sfreq_hz} Hz in {size} bytes")
+    # The position has 32 bits, and wraps in a larger file.
+    table_start += max(size - table_start, 0) // 2**32 * 2**32
+    has_table = data_start <= table_start <= size - _EVENT_TABLE.size
+    n_bytes = (table_start if has_table else size) - data_start
+    head = first_bytes(path, data_start + min(n_bytes, _PROBE_SAMPLES * 4 * n_channels))
+    packing = _find_packing(head[data_start:], n_channels, run_bytes, n_bytes / max(n_declared * n_channels, 1))
+    frame_bytes = n_channels * packing.width
+    n_samples = n_bytes // (frame_bytes * packing.run) * packing.run
+
+    if has_table and n_samples == n_declared and packing.run == max(run_bytes // packing.width, 1):
+        # MNE also stumbles over details of sound files, such as their electrode positions.
+        with contextlib.suppress(RuntimeError, ValueError, IndexError, struct.error), quiet_mne() as caught:
+            import mne
+
+            raw = mne.io.read_raw_cnt(path, data_format=f"int{8 * packing.width}")
+            return from_microvolt_raw(raw, path, caught)
+
+    labels, baselines, sensitivities, gains = zip(*_ELECTRODE.iter_unpack(head[_SETUP.size : data_start]), strict=True)
+    scales_uv = np.multiply(sensitivities, gains) / _COUNTS_PER_SENSITIVITY
+    samples = np.empty((n_samples, n_channels), dtype=np.float32)
+    with path.open("rb") as file:
+        file.seek(data_start)
+        for runs in blocks(n_samples // packing.run, n_channels * packing.run, path):
+            rows = samples[runs.start * packing.run : runs.stop * packing.run]
+            rows[:] = (packing.unpack(file.read(len(rows) * frame_bytes), n_channels) - baselines) * scales_uv
+        file.seek(data_start + n_bytes)
+        annotations = _parse_events(file.read(), data_start, frame_bytes, sfreq_hz) if has_table else []
+    if not has_table:
+        warn_cut_short(path, n_samples / sfreq_hz, loss="Its events were stored at the end and are lost.")
+    elif n_declared > 0 and n_samples != n_declared:
+        _log.warning(
+            "%s declares %d samples but holds %d of %d bits; loaded those.",
+            *(path.name, n_declared, n_samples, 8 * packing.width),
+        )
+    channels = [StoredChannel(decode_text(label.partition(b"\0")[0]).strip()) for label in labels]
+    return StoredSignal(channels, float(sfreq_hz), samples, annotations)
+
+
+def _find_packing(probe: bytes, n_channels: int, run_bytes: int, declared_width: float) -> _Packing:
+    """Choose the packing under which the data look most like a signal. The header settles only close calls."""
+    roughness = {}
+    for width in (2, 4):
+        declared_run = max(run_bytes // width, 1)
+        for run in (declared_run, 1):
+            values = _Packing(width, run).unpack(probe, n_channels) if width * run <= len(probe) else np.empty(0)
+            if len(values) > 1:
+                # Steps as a share of full scale. Read too narrow, low words fill the range; read too wide, a
+                # sample is as rough as its high word, but twice as far from the next.
+                step = np.abs(np.diff(values, axis=0)).mean() / 256.0**width
+                agrees_with_header = width == declared_width and run == declared_run
+                roughness[_Packing(width, run)] = _handicap(width, agrees_with_header) * step
+    if not roughness:
+        raise DamagedFileError("it holds too few samples to tell their width")
+    return min(roughness, key=roughness.__getitem__)
+
+
+def _handicap(width: int, agrees_with_header: bool) -> float:
+    # True 32-bit data are thousands of times smoother when read wide. 16-bit data read wide show only every other
+    # channel, and so may seem a few times smoother by chance.
+    return (30.0 if width == 4 else 1.0) * (0.5 if agrees_with_header else 1.0)
+
+
+def _parse_events(table: bytes, data_start: int, frame_bytes: int, sfreq_hz: float) -> list[Annotation]:
+    """Label and place events as MNE does, so that both routes agree."""
+    kind, size = _EVENT_TABLE.unpack_from(table)
+    if kind not in _EVENT_BYTES:
+        raise DamagedFileError(f"its event table is of the unknown kind {kind}")
+    annotations = []
+    end = min(_EVENT_TABLE.size + size, len(table))
+    for start in range(_EVENT_TABLE.size, end - _EVENT_BYTES[kind] + 1, _EVENT_BYTES[kind]):
+        stimulus, keyboard, flags, position = _EVENT.unpack_from(table, start)
+        index = position if kind == 3 else (position - data_start) // frame_bytes
+        if keypad := flags & 0x0F:
+            label = f"KeyPad Response {keypad}"
+        else:
+            label = f"Keyboard Response {keyboard}" if keyboard else str(stimulus)
+        annotations.append(Annotation(max(index - 1, 0) / sfreq_hz, label))
+    return annotations

@@ -1,0 +1,146 @@
+"""Read Neuroscan CURRY: .cdt, and the .dat of CURRY 7 and earlier.
+
+MNE's reader loads the whole file three times over, and the library under it reconfigures logging.
+"""
+
+import logging
+import re
+from pathlib import Path
+
+import numpy as np
+
+from brakebci.channels import type_from_name
+from brakebci.errors import InputError
+from brakebci.recordings.events import Annotation
+from brakebci.recordings.files import find_beside, require_beside, warn_cut_short
+from brakebci.recordings.stored import DamagedFileError, StoredChannel, StoredSignal
+from brakebci.signals import Float32Array
+from brakebci.text import decode_text
+
+_COMPRESSED_GUID = "{2912E8D8-F5C8-4E25-A8E7-A1385967DA09}"
+_FLOAT_FORMATS = ("FLOAT", "6")
+_log = logging.getLogger(__name__)
+
+
+def read_curry(path: Path) -> StoredSignal:
+    """Read the recording that a data file or one of its side files belongs to. Epochs are joined with breaks."""
+    data_path = _data_file(path)
+    name, stem = data_path.name, data_path.stem
+    if data_path.suffix.lower() == ".cdt":
+        header = labels = _read_text(require_beside(data_path, "parameter", f"{name}.dpa", f"{name}.dpo"))
+    else:
+        header = _read_text(require_beside(data_path, "parameter", f"{stem}.dap"))
+        labels = _read_text(require_beside(data_path, "label", f"{stem}.rs3"))
+    parameters = _parameters(header, "DATA_PARAMETERS")
+    n_channels, n_per_trial, n_trials = (
+        int(_number(parameters, f"Num{of}")) for of in ("Channels", "Samples", "Trials")
+    )
+    interval_us = _number(parameters, "SampleTimeUsec", default=0.0)
+    sfreq_hz = _number(parameters, "SampleFreqHz", default=0.0)
+    # The interval is rounded in the text, so it only overrules a rate that is plainly another.
+    if interval_us > 0 and not np.isclose(sfreq_hz, 1e6 / interval_us, rtol=1e-4):
+        sfreq_hz = 1e6 / interval_us
+    if n_channels < 1 or sfreq_hz <= 0:
+        raise DamagedFileError(f"its parameter file declares {n_channels} channels at {sfreq_hz:g} Hz")
+    channels = _channels(header, labels, n_channels)
+    samples = _read_samples(data_path, parameters, n_channels, n_per_trial * n_trials)
+    if 0 < len(samples) < n_per_trial * n_trials:
+        warn_cut_short(data_path, len(samples) / sfreq_hz, n_per_trial * n_trials / sfreq_hz)
+
+    breaks: range = range(0)
+    if n_trials > 1 and n_per_trial > 0:
+        breaks = range(n_per_trial, len(samples), n_per_trial)
+        _log.warning(
+            "%s holds %d epochs of %.2f s, joined here with breaks. To calibrate or detect, export the continuous "
+            "recording from CURRY.",
+            *(name, n_trials, n_per_trial / sfreq_hz),
+        )
+    event_names = [f"{base}.{suffix}" for base in (name, stem) for suffix in ("cef", "ceo")]
+    if event_path := find_beside(data_path, *event_names):
+        return StoredSignal(channels, sfreq_hz, samples, _read_events(event_path, sfreq_hz), breaks)
+    _log.warning("%s has no event file. If it had events, copy %s or .ceo beside it.", name, event_names[0])
+    return StoredSignal(channels, sfreq_hz, samples, breaks=breaks)
+
+
+def _data_file(path: Path) -> Path:
+    if path.suffix.lower() in (".cdt", ".dat"):
+        return path
+    if path.stem.lower().endswith((".cdt", ".dat")):
+        return require_beside(path, "data", path.stem)
+    return require_beside(path, "data", f"{path.stem}.dat", f"{path.stem}.cdt")
+
+
+def _read_text(path: Path) -> str:
+    return "\n".join(line.strip() for line in decode_text(path.read_bytes()).split("\n"))
+
+
+def _parameters(text: str, section: str) -> dict[str, str]:
+    """Return a section's `key = value` pairs. CURRY 6 spells `NumSamples` as `NUM_SAMPLES`; both give one key."""
+    body = re.search(rf"^{section}\s+START\b(.*?)^{section}\s+END\b", text, re.MULTILINE | re.DOTALL)
+    pairs = re.findall(r"^(\w+)[ \t]*=[ \t]*(.*)$", body[1] if body else "", re.MULTILINE)
+    return {key.replace("_", "").lower(): value for key, value in pairs}
+
+
+def _number(parameters: dict[str, str], key: str, default: float | None = None) -> float:
+    if key.lower() in parameters:
+        return float(parameters[key.lower()].replace(",", "."))
+    if default is None:
+        raise DamagedFileError(f"its parameter file gives no {key}")
+    return default
+
+
+def _rows(text: str, name: str) -> list[str]:
+    """Return the rows of a list, blank ones included."""
+    body = re.search(rf"^{name}\s+START_LIST[^\n]*\n(.*?)^{name}\s+END_LIST", text, re.MULTILINE | re.DOTALL)
+    return body[1].split("\n")[:-1] if body else []
+
+
+def _channels(header: str, labels: str, n_channels: int) -> list[StoredChannel]:
+    """List the channels of every group (electrodes, MEG, others) in the order of the data file."""
+    channels, positions = [], []
+    for group in re.findall(r"^DEVICE_PARAMETERS(\w*)\s+START\b", header, re.MULTILINE):
+        unit = _parameters(header, f"DEVICE_PARAMETERS{group}").get("dataunit", "")
+        for label in filter(None, _rows(labels, f"LABELS{group}")):
+            kind = "mag" if "MAG" in group else type_from_name(label)
+            channels.append(StoredChannel(label, "misc" if "OTHER" in group and kind == "eeg" else kind, unit))
+        positions += [int(row) for row in _rows(header, f"CHAN_IN_FILE{group}") if row]
+    # Position 0 marks a channel that is described but not stored, such as the reference.
+    if len(positions) == len(channels) and sum(position > 0 for position in positions) == n_channels:
+        channels = [channels[i] for i in np.argsort(positions) if positions[i] > 0]
+    if len(channels) != n_channels:
+        raise DamagedFileError(f"its side files name {len(channels)} channels but declare {n_channels}")
+    return channels
+
+
+def _read_samples(path: Path, parameters: dict[str, str], n_channels: int, n_declared: int) -> Float32Array:
+    data_format, byte_order = (parameters.get(key, "").upper() for key in ("dataformat", "databyteorder"))
+    is_text = "ASCII" in (data_format, byte_order)
+    if parameters.get("dataguid") == _COMPRESSED_GUID or not (is_text or data_format in _FLOAT_FORMATS):
+        raise InputError(f"{path} is compressed or not stored as floats. Export it from CURRY as Raw Float.")
+    if is_text:
+        values = np.loadtxt(path, dtype=np.float32, ndmin=2).ravel()
+    else:
+        values = np.fromfile(path, dtype=">f4" if byte_order == "MOTOROLA" else "<f4").astype(np.float32, copy=False)
+    n_stored = len(values) // n_channels
+    n_samples = min(n_stored, n_declared) if n_declared > 0 else n_stored
+    values = values[: n_samples * n_channels]
+    if parameters.get("datasamporder", "").upper() != "CHAN":
+        return values.reshape(n_samples, n_channels)
+    if n_samples < n_declared:
+        raise DamagedFileError("it is cut short, and it stores one channel after another")
+    n_trials = max(int(_number(parameters, "NumTrials")), 1)
+    return values.reshape(n_trials, n_channels, -1).transpose(0, 2, 1).reshape(n_samples, n_channels)
+
+
+def _read_events(path: Path, sfreq_hz: float) -> list[Annotation]:
+    """Label events by their remark, or else by their code."""
+    text = _read_text(path)
+    if "NUMBER_LIST" not in text or text.count("START_LIST") != text.count("END_LIST"):
+        raise DamagedFileError(f"{path.name} holds no complete event list")
+    rows = [row.split() for row in _rows(text, "NUMBER_LIST") if row]
+    remarks = _rows(text, "REMARK_LIST")
+    if len(remarks) != len(rows):
+        if any(remarks):
+            _log.warning("%s: remarks and events do not pair up, so events are labelled by their codes.", path.name)
+        remarks = [""] * len(rows)
+    return [Annotation(int(row[0]) / sfreq_hz, remark or row[2]) for row, remark in zip(rows, remarks, strict=True)]

@@ -1,0 +1,60 @@
+"""From timestamps to the sample axis: breaks, the effective rate, and where markers fall."""
+
+import itertools
+
+import numpy as np
+
+from brakebci.signals import MAX_STAMP_JUMP_S, Float64Array
+
+_SMOOTHING_S = 4.0  # several of the longest bursts that are not yet breaks
+_MAX_UNEVEN_SHARE = 0.002
+
+
+def split_at_jumps(stamps: Float64Array, sfreq_hz: float) -> list[slice]:
+    """Return the stretches between pauses and clock resets."""
+    is_continuous = np.abs(np.diff(stamps) - 1 / sfreq_hz) <= MAX_STAMP_JUMP_S
+    edges = [0, *(np.flatnonzero(~is_continuous) + 1).tolist(), len(stamps)]
+    return [slice(start, stop) for start, stop in itertools.pairwise(edges)]
+
+
+def effective_rate_hz(stamps: Float64Array, stretches: list[slice]) -> float | None:
+    """Return the samples per second of stamped time, pauses left out, or None if the stamps never advance."""
+    duration_s = sum(float(stamps[part.stop - 1] - stamps[part.start]) for part in stretches)
+    return (len(stamps) - len(stretches)) / duration_s if duration_s > 0 else None
+
+
+def smooth_stamps(stamps: Float64Array, stretches: list[slice], sfreq_hz: float) -> Float64Array:
+    """Take out the jitter of stamps that record arrival.
+
+    A running median keeps the step that lost samples leave. One straight line would spread it over the recording.
+    """
+    from scipy.ndimage import median_filter
+
+    smoothed = stamps.copy()
+    for part in (smoothed[stretch] for stretch in stretches if stretch.stop - stretch.start > 2):
+        steps_s = np.diff(part)
+        usual_s = np.median(steps_s)
+        if np.mean(np.abs(steps_s - usual_s) >= usual_s / 4) > _MAX_UNEVEN_SHARE:
+            indices = np.arange(len(part))
+            line = part[0] + np.polyval(np.polyfit(indices, part - part[0], 1), indices)
+            size = min(round(_SMOOTHING_S * sfreq_hz), len(part) - 1) | 1
+            part[:] = line + median_filter(part - line, size=size, mode="reflect")
+        np.maximum.accumulate(part, out=part)
+    return smoothed
+
+
+def sample_positions(
+    times: Float64Array, stamps: Float64Array, stretches: list[slice], sfreq_hz: float
+) -> Float64Array:
+    """Return the fractional sample index of each time in one marker stream, or NaN where there is no signal."""
+    positions = np.full(len(times), np.nan)
+    # A clock that was reset passes the same times twice; the count of resets so far tells the passes apart.
+    marker_resets = np.cumsum(np.diff(times, prepend=times[:1]) < -MAX_STAMP_JUMP_S)
+    n_resets = 0
+    for part in stretches:
+        own = stamps[part]
+        n_resets += bool(part.start and own[0] < stamps[part.start - 1])
+        inside = (times >= own[0] - 1 / sfreq_hz) & (times <= own[-1] + 1 / sfreq_hz)
+        chosen = inside & (np.isnan(positions) | (marker_resets == n_resets))
+        positions[chosen] = np.interp(times[chosen], own, np.arange(part.start, part.stop))
+    return positions
