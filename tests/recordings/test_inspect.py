@@ -1,0 +1,41 @@
+import json
+
+import numpy as np
+import pytest
+
+from brakebci.cli.inspect import inspect
+from brakebci.recordings import write_recording
+from brakebci.signals import Channel, Layout, Marker, Recording
+
+LABEL = "[/red]:smile:\x1b[2J"
+
+
+@pytest.fixture
+def path(tmp_path, eeg_uv):
+    samples = eeg_uv.copy()
+    samples[:2, 0] = np.nan, np.inf
+    samples[:, 1] = np.nan
+    layout = Layout((Channel("[bold]Cz"), Channel("Pz"), Channel("gas", "misc", is_voltage=False)), 100.0)
+    write_recording(Recording("", layout, samples, (Marker(1.0, LABEL), Marker(2.0, LABEL))), tmp_path / "drive.fif")
+    return tmp_path / "drive.fif"
+
+
+def test_json_stays_valid_with_nan_samples(path, eeg_uv, capsys):
+    inspect(path, json=True)
+    assert json.loads(capsys.readouterr().out) == {
+        "sfreq": 100.0,
+        "n_samples": 1000,
+        "channels": [
+            {"name": "[bold]Cz", "type": "eeg", "std_uv": pytest.approx(eeg_uv[2:, 0].std(dtype=float))},
+            {"name": "Pz", "type": "eeg", "std_uv": None},
+            {"name": "gas", "type": "misc", "std_uv": None},
+        ],
+        "events": {LABEL: 2},
+    }
+
+
+def test_the_table_shows_text_as_text(path, capsys):
+    inspect(path)
+    shown = capsys.readouterr().out
+    assert "[bold]Cz" in shown
+    assert r"[/red]:smile:\x1b[2J" in shown
