@@ -16,7 +16,7 @@ MEDIAN_REACTION_S = 0.665
 # Reaction time by normal score: the five percentiles of Haufe et al., and tails that continue them.
 _REACTION_SCORES = (-3.5, -1.645, -0.674, 0.0, 0.674, 1.645, 3.5)
 _REACTION_TIMES_S = (0.38, 0.505, 0.595, MEDIAN_REACTION_S, 0.75, 0.91, 1.4)
-_DRIVER_SHARE_OF_REACTION_VARIANCE = 0.15
+_DRIVER_SHARE_OF_REACTION_VARIANCE = 0.1
 _MUSCLE_SHARE_OF_REACTION = 0.56
 _MUSCLE_TO_GAS_S = 0.07
 _EMERGENCY_LENGTH_S = 3.0

@@ -23,9 +23,9 @@ _GENERATOR_SPECTRUM: _Corners = ((0.3, 3.0, 20.0), (1.0, 9.0))
 _ELECTRODE_SPECTRUM: _Corners = ((0.002,), (2.0,))
 
 # Amplitude densities at 1 Hz, per root hertz.
-_DEEP_UV = 6.0
-_SHALLOW_UV = 3.0
-_ELECTRODE_UV = 0.5
+_DEEP_UV = 4.0
+_SHALLOW_UV = 1.3
+_ELECTRODE_UV = 0.3
 
 # Site, frequency as a multiple of the driver's alpha, bandwidth in hertz, and peak density per root hertz.
 _RHYTHMS = (

@@ -48,14 +48,14 @@ class Component:
 
 COMPONENTS = (
     # Seeing the light.
-    Component("Oz", 0.55, -2.5, 0.22, 0.04, 0.05, 0.0, 3.0),
-    Component("P9", 0.55, -7.5, 0.345, 0.065, 0.075, 0.1, 4.0),
-    Component("P10", 0.55, -9.8, 0.345, 0.065, 0.075, 0.1, 4.0),
+    Component("Oz", 0.6, -3.2, 0.2, 0.045, 0.05, 0.0, 1.5),
+    Component("P9", 0.6, -8.0, 0.35, 0.075, 0.075, 0.1, 2.0),
+    Component("P10", 0.6, -10.2, 0.35, 0.075, 0.075, 0.1, 2.0),
     # Judging it: the P300.
-    Component("CPz", 0.4, 20.0, 0.61, 0.13, 0.15, 0.4, 5.0),
+    Component("CPz", 0.52, 18.8, 0.605, 0.13, 0.15, 0.4, 2.6),
     # Preparing the movement, then carrying it out.
-    Component("Cz", 0.6, -4.0, 0.56, 0.14, 0.15, 1.0, 3.0, is_motor=True),
-    Component("FCz", 0.5, -17.5, 1.11, 0.19, 0.26, 1.0, 4.0),
+    Component("Cz", 0.65, -4.5, 0.56, 0.14, 0.2, 1.0, 1.2, is_motor=True),
+    Component("FCz", 0.62, -16.6, 1.11, 0.24, 0.26, 1.0, 1.3),
 )
 
 _MUSCLE_TO_MOTOR_PEAK_S = 0.19
