@@ -26,6 +26,8 @@ def read_brainvision(path: Path) -> StoredSignal:
     for key in ("DataFile", "NumberOfChannels", "SamplingInterval", "DataFormat", "DataOrientation"):
         if not common.get(key.lower()):
             raise DamagedFileError(f"{header_path.name} gives no {key} under [Common Infos]")
+    if common["dataformat"].upper() not in ("BINARY", "ASCII"):
+        raise DamagedFileError(f"{header_path.name} gives DataFormat={common['dataformat']}, not BINARY or ASCII")
     if header.get("binary infos", {}).get("usebigendianorder", "").upper() == "YES":
         raise DamagedFileError("its samples are big-endian, which is not read")
     data_path = _side_file(header_path, "data", common["datafile"])
@@ -46,7 +48,7 @@ def _read_sections(path: Path) -> _Sections:
     """Parse the INI text ahead of the free-form [Comment], with section names and keys in lower case."""
     sections: _Sections = {}
     entries: dict[str, str] = {}
-    for line in map(str.strip, decode_text(path.read_bytes()).split("\n")):
+    for line in map(str.strip, decode_text(path.read_bytes()).replace("\N{NO-BREAK SPACE}", " ").split("\n")):
         if heading := re.match(r"\[(.+)\]", line):
             if heading[1].lower() == "comment":
                 break
@@ -56,7 +58,7 @@ def _read_sections(path: Path) -> _Sections:
             key = key.lower()
             while key in entries and key.startswith("mk"):  # markers added by hand often repeat a number
                 key += "+"
-            entries[key] = value
+            entries[key] = value[1:-1] if re.fullmatch(r'".*"', value) else value
     return sections
 
 
@@ -108,7 +110,7 @@ def _check_length(header: _Sections, data_path: Path, signal: StoredSignal) -> N
 def _read_markers(path: Path, sfreq_hz: float) -> list[Annotation]:
     """Label markers `Type/Description`, as MNE does."""
     sections = _read_sections(path)
-    if not sections:
+    if "marker infos" not in sections and "common infos" not in sections:
         raise DamagedFileError(f"{path.name} is not a BrainVision marker file")
     annotations = []
     for key, entry in sections.get("marker infos", {}).items():

@@ -73,9 +73,12 @@ def read_cnt(path: Path) -> StoredSignal:
             rows = samples[runs.start * packing.run : runs.stop * packing.run]
             rows[:] = (packing.unpack(file.read(len(rows) * frame_bytes), n_channels) - baselines) * scales_uv
         file.seek(data_start + n_bytes)
-        annotations = _parse_events(file.read(), data_start, frame_bytes, sfreq_hz) if has_table else []
+        table = file.read()
+    annotations = _parse_events(table, data_start, frame_bytes, sfreq_hz) if has_table else []
     if not has_table:
         warn_cut_short(path, n_samples / sfreq_hz, loss="Its events were stored at the end and are lost.")
+    elif len(table) < _EVENT_TABLE.size + _EVENT_TABLE.unpack_from(table)[1]:
+        _log.warning("%s is cut short within its events; loaded the first %d.", path.name, len(annotations))
     elif n_declared > 0 and n_samples != n_declared:
         _log.warning(
             "%s declares %d samples but holds %d of %d bits; loaded those.",
@@ -88,7 +91,10 @@ def read_cnt(path: Path) -> StoredSignal:
 def _find_packing(probe: bytes, n_channels: int, run_bytes: int, declared_width: float) -> _Packing:
     """Choose the packing under which the data look most like a signal. The header settles only close calls."""
     roughness = {}
-    for width in (2, 4):
+    # Silence in every second word is a dead 16-bit channel: a 32-bit signal would carry its sign there.
+    words = np.frombuffer(probe, dtype="<i2", count=len(probe) // 4 * 2)
+    has_dead_words = not words[1::2].any() and declared_width == 2
+    for width in (2,) if has_dead_words else (2, 4):
         declared_run = max(run_bytes // width, 1)
         for run in (declared_run, 1):
             values = _Packing(width, run).unpack(probe, n_channels) if width * run <= len(probe) else np.empty(0)

@@ -49,6 +49,13 @@ def test_any_of_the_files_opens_however_the_text_was_saved(folder, eeg_uv, suffi
     assert recording.breaks == (500,)
 
 
+def test_quotes_and_no_break_spaces_change_nothing(folder):
+    markers = read_recording(folder / "drive.vhdr").markers
+    edited = MARKERS.replace("New Segment", "New\xa0Segment").replace("=Comment", '="Comment')
+    (folder / "drive.vmrk").write_text(edited.replace("201,1,0", '201,1,0"'), encoding="utf-8")
+    assert read_recording(folder / "drive.vhdr").markers == markers
+
+
 def test_renamed_files_are_found(folder):
     for path in list(folder.iterdir()):
         path.rename(folder / f"NEW{path.suffix.upper()}")

@@ -46,6 +46,16 @@ def test_a_cut_file_says_that_its_events_are_lost(tmp_path, counts, warned):
     assert "events" in warned()[0]
 
 
+def test_a_cut_event_table_is_reported(tmp_path, counts, warned):
+    assert read(tmp_path, cnt_bytes(counts, 2, 1000)[:-3]).markers == (Marker(2.0, "7"),)
+    assert "within its events" in warned()[0]
+
+
+def test_a_flat_channel_does_not_make_narrow_samples_look_wide(tmp_path, counts):
+    counts[:, 1::2] = 0
+    np.testing.assert_allclose(read(tmp_path, cnt_bytes(counts, 2, 1000)).samples, counts / 2, rtol=1e-6)
+
+
 def test_an_absurd_channel_count_is_refused(tmp_path, counts):
     content = bytearray(cnt_bytes(counts, 2, 1000))
     struct.pack_into("<H", content, 370, 60000)
