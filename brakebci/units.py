@@ -1,11 +1,10 @@
 """Units as streams and files spell them, and whether the samples bear them out."""
 
 import re
-from collections.abc import Sequence
-from typing import Protocol
 
 import numpy as np
-from numpy.typing import NDArray
+
+from brakebci.signals import Float32Array, Layout
 
 _MICROVOLTS_PER_PREFIX = {
     "": 1e6,
@@ -30,22 +29,6 @@ _MAX_WINDOWS = 30
 _FLAT_SHARE = 1e-9  # of a channel's level: what rounding leaves of a constant
 
 
-class _Channel(Protocol):
-    @property
-    def type(self) -> str: ...
-    @property
-    def is_voltage(self) -> bool: ...
-
-
-class _Layout(Protocol):
-    """What is needed of `signals.Layout`, which lies above this module."""
-
-    @property
-    def channels(self) -> Sequence[_Channel]: ...
-    @property
-    def sfreq_hz(self) -> float: ...
-
-
 def microvolts_per(unit: str) -> float | None:
     """Return the microvolts in one `unit`, or None if it names no voltage.
 
@@ -64,7 +47,7 @@ def is_undeclared(unit: str) -> bool:
 
 
 def implausible_amplitude(
-    samples: NDArray[np.float32], layout: _Layout, *, remedy: str = "name the true one with --unit (V, mV or uV)"
+    samples: Float32Array, layout: Layout, *, remedy: str = "name the true one with --unit (V, mV or uV)"
 ) -> str | None:
     """Return a message if the EEG is far too large or too small to be in microvolts, and otherwise None.
 
