@@ -21,10 +21,12 @@ def neighbour_runs(z: NDArray[np.float64], r: float) -> tuple[NDArray[np.uint32]
     runs : ndarray, shape (z.size, 2)
         For each sample, the half-open range of ranks whose values differ from it by ``r`` or less.
     """
-    values = z.ravel()
-    order = _ascending_order(values, bound=math.sqrt(z.shape[1]))
-    ascending = values[order]
-    if (ascending[1:] < ascending[:-1]).any():
+    values, index_bits = z.ravel(), z.size.bit_length()
+    order, ascending = np.empty(z.size, np.int64), np.empty(z.size)
+    # Sorting keys that carry their index is faster than argsort, but may swap values that differ in their last digits.
+    _pack_keys(values, math.sqrt(z.shape[1]), index_bits, order)
+    order.sort()
+    if _unpack_keys(values, index_bits, order, ascending):
         repair = ascending.argsort(kind="stable")
         order, ascending = order[repair], ascending[repair]
     ends, starts = np.empty(z.size, np.uint32), np.zeros(z.size + 1, np.uint32)
@@ -34,18 +36,26 @@ def neighbour_runs(z: NDArray[np.float64], r: float) -> tuple[NDArray[np.uint32]
     return ranks, runs
 
 
-def _ascending_order(values: NDArray[np.float64], bound: float) -> NDArray[np.int64]:
-    """Order values no larger than ``bound``, except among those that differ only in their last digits.
+@kernel
+def _pack_keys(values: NDArray[np.float64], bound: float, index_bits: int, keys: NDArray[np.int64]) -> None:
+    """Put each value, of magnitude ``bound`` at most, in fixed point above the bits of its index."""
+    scale = (1 << (62 - index_bits)) / bound
+    for sample in range(len(values)):
+        keys[sample] = int(values[sample] * scale) << index_bits | sample
 
-    Sorting fixed-point keys that carry their index in the low bits is faster than ``argsort``.
-    """
-    index_bits = len(values).bit_length()
-    keys = (values * (2.0 ** (62 - index_bits) / bound)).astype(np.int64)
-    keys <<= index_bits
-    keys |= np.arange(len(values))
-    keys.sort()
-    keys &= (1 << index_bits) - 1
-    return keys
+
+@kernel
+def _unpack_keys(
+    values: NDArray[np.float64], index_bits: int, keys: NDArray[np.int64], ascending: NDArray[np.float64]
+) -> int:
+    """Reduce the keys to their indices, gather the values in that order, and return how often they descend."""
+    n_descents, previous = 0, -math.inf
+    for rank in range(len(keys)):
+        keys[rank] &= (1 << index_bits) - 1
+        ascending[rank] = values[np.uint64(keys[rank])]
+        n_descents += ascending[rank] < previous
+        previous = ascending[rank]
+    return n_descents
 
 
 @kernel
@@ -83,6 +93,6 @@ def _list_by_sample(
         starts[ends[rank]] = rank + 1
     start = np.uint32(0)
     for rank in range(len(order)):
-        start = max(start, starts[rank])
+        start = np.maximum(start, starts[rank])
         sample = np.uint64(order[rank])
         ranks[sample], runs[sample, 0], runs[sample, 1] = rank, start, ends[rank]
