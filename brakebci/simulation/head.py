@@ -60,6 +60,13 @@ class Cap:
         at_reference = _surface_potentials(self.reference, locations, moments).mean(axis=1, keepdims=True)
         return np.asarray(_surface_potentials(self.electrodes, locations, moments) - at_reference)
 
+    def cortical_pattern(self, site: str, eccentricity: float, person: np.random.Generator) -> Float64Array:
+        """The pattern (n_channels,) of a dipole about under a site and facing it, which is 1 there against the nose."""
+        direction = unit(position(site) + person.normal(0, 0.07, (1, 3)))
+        location, moment = eccentricity * direction, unit(direction + person.normal(0, 0.15, (1, 3)))
+        at_site = Cap.of([site], ["nose"]).dipole_patterns(location, moment)
+        return np.asarray(self.dipole_patterns(location, moment)[0] / at_site[0])
+
     def patch_pattern(self, centre: Float64Array, radius: float) -> Float64Array:
         """The referenced pattern (n_channels,) of a source in the scalp, which is 1 right above it."""
 

@@ -8,7 +8,7 @@ from scipy import signal
 from brakebci.progress import track
 from brakebci.signals import Float64Array
 from brakebci.simulation.canvas import Canvas
-from brakebci.simulation.head import Cap, position, unit
+from brakebci.simulation.head import Cap, unit
 from brakebci.simulation.potentials import Generator
 from brakebci.simulation.randomness import SlowGain, factor, stream
 
@@ -17,7 +17,7 @@ _N_DIPOLES = 400
 
 # Spectra as (poles, zeros) in hertz: the power falls as 1/f^2 from each pole to the next zero.
 _Corners = tuple[tuple[float, ...], tuple[float, ...]]
-_DEEP_SPECTRUM: _Corners = ((0.3, 2.0, 15.0), (0.9, 9.0))
+_DEEP_SPECTRUM: _Corners = ((0.3, 2.0, 20.0), (0.9, 6.0))
 _SHALLOW_SPECTRUM: _Corners = ((0.3, 3.0, 25.0), (1.2, 9.0))
 _GENERATOR_SPECTRUM: _Corners = ((0.3, 3.0, 20.0), (1.0, 9.0))
 _ELECTRODE_SPECTRUM: _Corners = ((0.002,), (2.0,))
@@ -29,8 +29,8 @@ _ELECTRODE_UV = 0.3
 
 # Site, frequency as a multiple of the driver's alpha, bandwidth in hertz, and peak density per root hertz.
 _RHYTHMS = (
-    ("PO3", 1.0, 1.5, 3.5),
-    ("PO4", 1.0, 1.5, 3.5),
+    ("PO3", 1.0, 1.5, 4.5),
+    ("PO4", 1.0, 1.5, 4.5),
     ("Pz", 0.95, 2.0, 2.5),
     ("C3", 1.08, 2.0, 1.5),
     ("C4", 1.08, 2.0, 1.5),
@@ -110,9 +110,7 @@ def _rhythm_fields(canvas: Canvas, cap: Cap, driver: int, rng: np.random.Generat
     alpha_hz, size = person.uniform(8.8, 11.5), factor(person, 0.35)
     fields = []
     for site, multiple, bandwidth_hz, density_uv in _RHYTHMS:
-        direction = unit(position(site) + person.normal(0, 0.1, (1, 3)))
-        location, moment = 0.55 * direction, unit(direction + person.normal(0, 0.2, (1, 3)))
-        pattern = cap.dipole_patterns(location, moment) / Cap.of([site], ["nose"]).dipole_patterns(location, moment)
+        pattern = cap.cortical_pattern(site, 0.5, person)[None]
         centre_hz = alpha_hz * multiple
         sos = signal.tf2sos(*signal.iirpeak(centre_hz, centre_hz / bandwidth_hz, fs=canvas.sfreq_hz))
         gain = SlowGain(rng, canvas.duration_s, 2.0, 0.5)
