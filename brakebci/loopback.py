@@ -31,21 +31,28 @@ def lsl_config(peers: Sequence[str] = ()) -> str:
     return _CONFIG.format(peers=", ".join(["127.0.0.1", *peers]))
 
 
-def configure_lsl(peers: Sequence[str] = ()) -> None:
-    """Configure liblsl; call it in each process before any other LSL call. A user's `LSLAPICFG` wins."""
+def check_lsl(peers: Sequence[str] = ()) -> None:
+    """Refuse settings with which liblsl would fall back to multicast."""
+    lsl_config(peers)
     own_file = os.environ.get("LSLAPICFG")
     if own_file and not Path(own_file).is_file():
         raise InputError(f"LSLAPICFG names {own_file}, which is no file. Correct the variable or unset it.")
+
+
+def configure_lsl(peers: Sequence[str] = ()) -> None:
+    """Configure liblsl; call it in each process before any other LSL call. A user's `LSLAPICFG` wins."""
     import pylsl
 
-    if not own_file:
-        pylsl.set_config_content(lsl_config(peers))
-    with _stderr_muted():
-        pylsl.protocol_version()  # Loads the configuration now, which liblsl announces with a banner.
+    check_lsl(peers)
+    with banner_muted():
+        if not os.environ.get("LSLAPICFG"):
+            pylsl.set_config_content(lsl_config(peers))
+        pylsl.StreamInfo(source_id="start")  # Loads the configuration, and opens no socket.
 
 
 @contextmanager
-def _stderr_muted() -> Iterator[None]:
+def banner_muted() -> Iterator[None]:
+    """Hide what liblsl prints to stderr as it starts and as it opens its first outlet."""
     saved = os.dup(2)
     try:
         with Path(os.devnull).open("wb") as null:

@@ -1,5 +1,6 @@
 """The signal types that sources, recordings, the engine and training share."""
 
+import hashlib
 import itertools
 from dataclasses import dataclass
 
@@ -8,6 +9,8 @@ from numpy.typing import NDArray
 
 Float32Array = NDArray[np.float32]
 Float64Array = NDArray[np.float64]
+BoolArray = NDArray[np.bool_]
+IntArray = NDArray[np.int64]
 
 # The marker labels of a simulated drive, which `calibrate` looks for unless told otherwise.
 BRAKE_LIGHT = "brake_light"
@@ -71,6 +74,10 @@ class Recording:
     @property
     def duration_s(self) -> float:
         return len(self.samples) / self.layout.sfreq_hz
+
+    def digest(self) -> str:
+        """A fingerprint of the samples, whatever the file is called."""
+        return hashlib.sha256(self.samples.data).hexdigest()[:32]
 
     def segments(self) -> list[slice]:
         """The stretches between breaks."""

@@ -1,0 +1,71 @@
+"""The command line. Results go to stdout, progress and logs to stderr; bad input exits with status 2."""
+
+import contextlib
+import logging
+import os
+import signal
+import sys
+from typing import Annotated
+
+import typer
+
+from brakebci import __version__
+from brakebci.cli.calibrate import calibrate
+from brakebci.cli.demo import demo
+from brakebci.cli.detect import detect
+from brakebci.cli.inspect import inspect
+from brakebci.cli.listen import listen
+from brakebci.cli.replay import replay
+from brakebci.cli.run import run
+from brakebci.cli.simulate import simulate
+from brakebci.errors import InputError
+from brakebci.text import printable
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+for _command in (demo, run, listen, replay, calibrate, detect, inspect, simulate):
+    app.command()(_command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"brakebci {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Read a driver's EEG, and tell a simulator that hard braking is coming."""
+
+
+class _Formatter(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        level = "" if record.levelno <= logging.INFO else f"{record.levelname.lower()}: "
+        return level + printable(record.getMessage())
+
+
+class _Handler(logging.Handler):
+    """Looks up stderr at each line, because a progress bar redirects it."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        with contextlib.suppress(OSError):
+            print(self.format(record), file=sys.stderr, flush=True)
+
+
+def main() -> None:
+    # The matrices are small, and idle BLAS threads spin. This must come before NumPy is imported.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    handler, log = _Handler(), logging.getLogger("brakebci")
+    handler.setFormatter(_Formatter())
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    log.propagate = False
+    try:
+        app(prog_name="brakebci")
+    except InputError as error:
+        log.error("%s", error)
+        sys.exit(2)

@@ -4,6 +4,7 @@ import json as jsonlib
 from typing import TYPE_CHECKING
 
 from brakebci.cli.options import JsonOption, RecordingArgument, StreamOption, UnitOption
+from brakebci.text import printable
 
 if TYPE_CHECKING:
     from brakebci.recordings.summary import Summary
@@ -31,7 +32,7 @@ def _print_tables(recording: "Recording", summary: "Summary") -> None:
 
     console = Console(markup=False, emoji=False, highlight=False)
     console.print(
-        f"{_printable(recording.name)}: {recording.duration_s:.1f} s at {summary['sfreq']:g} Hz; "
+        f"{printable(recording.name)}: {recording.duration_s:.1f} s at {summary['sfreq']:g} Hz; "
         f"samples: {summary['n_samples']}, channels: {len(summary['channels'])}, "
         f"markers: {len(recording.markers)}, breaks: {len(recording.breaks)}\n",
         soft_wrap=True,
@@ -39,15 +40,10 @@ def _print_tables(recording: "Recording", summary: "Summary") -> None:
     channels = Table(Column("Channel", overflow="fold"), "Type", Column("Std (uV)", justify="right"), box=None)
     for channel in summary["channels"]:
         std_uv = channel["std_uv"]
-        channels.add_row(_printable(channel["name"]), channel["type"], "-" if std_uv is None else f"{std_uv:.5g}")
+        channels.add_row(printable(channel["name"]), channel["type"], "-" if std_uv is None else f"{std_uv:.5g}")
     console.print(channels)
     if summary["events"]:
         events = Table(Column("Marker", overflow="fold"), Column("Count", justify="right"), box=None)
         for label, count in summary["events"].items():
-            events.add_row(_printable(label), str(count))
+            events.add_row(printable(label), str(count))
         console.print("", events)
-
-
-def _printable(text: str) -> str:
-    """Spell out control characters, which a terminal would obey."""
-    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)

@@ -1,0 +1,1 @@
+"""The streaming stages that the daemon, `detect` and training share. They are causal and do no I/O."""

@@ -1,6 +1,5 @@
 """Write a recording as FIF, EDF or BDF."""
 
-import errno
 import logging
 import math
 import os
@@ -26,18 +25,9 @@ _log = logging.getLogger(__name__)
 def check_writable(path: str | os.PathLike[str], *, overwrite: bool) -> None:
     """Raise the InputError that `write_recording` would for this path, so that it comes before long work."""
     path = Path(path)
-    try:
-        if path.is_dir():
-            raise InputError(f"{path} is a folder. Give a file name, such as {path / 'drive.fif'}.")
-        if not path.name.lower().endswith(_FIF_SUFFIXES + _EDF_SUFFIXES):
-            raise InputError(f"Cannot write {path} in that format. End its name in .fif, .fif.gz, .edf or .bdf.")
-        if not path.parent.is_dir():
-            raise InputError(f"The folder {path.parent} does not exist. Create it, or choose another.")
-        if path.exists() and not overwrite:
-            raise InputError(f"{path} exists. Choose another name, or overwrite it with --force.")
-        tempfile.TemporaryFile(dir=path.parent).close()
-    except OSError as error:
-        raise _write_error(path, error) from error
+    if not path.is_dir() and not path.name.lower().endswith(_FIF_SUFFIXES + _EDF_SUFFIXES):
+        raise InputError(f"Cannot write {path} in that format. End its name in .fif, .fif.gz, .edf or .bdf.")
+    check_output(path, overwrite=overwrite)
 
 
 def write_recording(recording: Recording, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
@@ -67,12 +57,7 @@ def write_recording(recording: Recording, path: str | os.PathLike[str], *, overw
                     os.fsync(file.fileno())
                 part.replace(target)
     except OSError as error:
-        raise _write_error(path, error) from error
-
-
-def _write_error(path: Path, error: OSError) -> InputError:
-    remedy = "Free some space" if error.errno == errno.ENOSPC else "Check the name and the permissions"
-    return InputError(f"Cannot write {path}: {error.strerror or error}. {remedy}, or choose another folder.")
+        raise write_error(path, error) from error
 
 
 def _write_fif(recording: Recording, markers: list[Marker], path: Path) -> None:

@@ -1,0 +1,1 @@
+"""The daemon: an acquisition process, a ring buffer, and the decision loop."""

@@ -1,0 +1,3 @@
+from brakebci.cli import main
+
+main()

@@ -1,0 +1,106 @@
+"""`brakebci calibrate`: one driver's model."""
+
+import importlib.util
+import logging
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from brakebci.cli.options import (
+    ForceOption,
+    JsonOption,
+    PedalOption,
+    RecordingsArgument,
+    ResponseOption,
+    StimulusOption,
+    StreamOption,
+    TriggerOption,
+    UnitOption,
+    split_names,
+)
+from brakebci.errors import InputError
+from brakebci.files import check_output, write_output
+from brakebci.text import printable
+
+if TYPE_CHECKING:
+    from brakebci.training.calibration import Calibration
+
+_log = logging.getLogger(__name__)
+
+
+def calibrate(
+    files: RecordingsArgument,
+    out: Annotated[Path, typer.Option(metavar="M.onnx", help="The model to write.")],
+    stimulus: StimulusOption = None,
+    response: ResponseOption = None,
+    pedal: PedalOption = None,
+    trigger: TriggerOption = None,
+    method: Annotated[str, typer.Option(metavar="NAME", help="The detection method.")] = "too",
+    channels: Annotated[list[str] | None, typer.Option(metavar="A,B", help="Default: all EEG channels.")] = None,
+    emg: Annotated[str | None, typer.Option(metavar="CH", help="Also use this leg EMG channel.")] = None,
+    gas: Annotated[str | None, typer.Option(metavar="CH", help="Also use this gas-pedal channel.")] = None,
+    false_alarms: Annotated[float, typer.Option(metavar="PER_HOUR", help="The rate to set the threshold for.")] = 10.0,
+    seed: Annotated[int, typer.Option(metavar="N", min=0, max=2**32, help="Seeds the training.")] = 0,
+    stream: StreamOption = None,
+    unit: UnitOption = None,
+    force: ForceOption = False,
+    json: JsonOption = False,
+) -> None:
+    """Fit one driver's model to recordings with marked emergencies."""
+    if missing := [name for name in ("onnx", "torch") if importlib.util.find_spec(name) is None]:
+        raise InputError(
+            f"Calibrating needs {' and '.join(missing)}. In brakebci's folder, run: pip install '.[train]'"
+        )
+    if any(out.resolve() == file.resolve() for file in files):
+        raise InputError(
+            f"--out {out} is one of the recordings. Give the model a name of its own, such as driver.onnx."
+        )
+    check_output(out, overwrite=force)
+
+    from brakebci.engine.settings import EventLabels
+    from brakebci.recordings import read_recording
+    from brakebci.training import calibration
+
+    labels = EventLabels(split_names(stimulus), split_names(response), trigger, pedal)
+    options = calibration.Options(labels, method, split_names(channels), emg, gas, false_alarms, seed)
+    result = calibration.calibrate([read_recording(file, stream=stream, unit=unit) for file in files], options)
+    write_output(out, result.content)
+    for warning in result.warnings:
+        _log.warning("%s", warning)
+    print(_as_json(result, out) if json else _as_text(result, out))
+
+
+def _as_json(result: "Calibration", out: Path) -> str:
+    import msgspec
+
+    summary = {
+        "model": str(out),
+        "channels": result.settings.inputs.channels,
+        "expected": result.expected[0],
+        "expected_eeg_alone": result.expected[-1],
+        "forms": result.ablation,
+        "kept": result.kept,
+        "warnings": result.warnings,
+    }
+    return msgspec.json.encode(summary).decode()
+
+
+def _as_text(result: "Calibration", out: Path) -> str:
+    from brakebci.evaluation.wording import describe_outcome
+
+    settings = result.settings
+    used = ", ".join([f"{len(settings.inputs.channels)} EEG channels", *settings.inputs.leg_channels])
+    lines = [
+        printable(
+            f"Wrote {out}: {settings.method} on {used}, set for {settings.training.false_alarms_per_hour:g} false alarms an hour."
+        ),
+    ]
+    for title, outcome in zip(("What to expect", "With EEG alone"), result.expected, strict=False):
+        lines += ["", f"{title} (cross-validated; 95% intervals in brackets):", *describe_outcome(outcome)]
+    if result.ablation:
+        lines += ["", "Caught in time from EEG, averaged over 5 to 200 false alarms an hour:"]
+        lines += [
+            f"  {form:34} {share:.1%}{'  (kept)' * (form == result.kept)}" for form, share in result.ablation.items()
+        ]
+    return "\n".join(lines)

@@ -1,0 +1,75 @@
+"""`brakebci listen`: what the daemon publishes."""
+
+import json as jsonlib
+import logging
+from typing import Annotated, Any
+
+import typer
+
+from brakebci.cli.options import split_names
+from brakebci.errors import InputError, listing, suggestion
+from brakebci.protocol import DEFAULT_ENDPOINT, TOPICS
+from brakebci.text import printable
+
+_SILENCE_MS = 1000
+_log = logging.getLogger(__name__)
+
+
+def listen(
+    connect: Annotated[str, typer.Option(metavar="ENDPOINT", help="Where the daemon publishes.")] = DEFAULT_ENDPOINT,
+    json: Annotated[bool, typer.Option("--json", help="Print every message as a JSON line, with its `topic`.")] = False,
+    topics: Annotated[list[str] | None, typer.Option(metavar="A,B", help="Only these topics.")] = None,
+) -> None:
+    """Print brake events and changes of state, until Ctrl-C."""
+    from brakebci.client._blocking import subscribe
+
+    chosen = split_names(topics) or (TOPICS if json else ("brake", "status"))
+    for topic in chosen:
+        if topic not in TOPICS:
+            raise InputError(
+                f"There is no topic {topic!r}.{suggestion(topic, TOPICS)} The topics are {listing(TOPICS)}."
+            )
+    try:
+        # Status is always taken: its silence shows that the daemon is gone.
+        subscriber = subscribe(connect, [topic.encode() for topic in {*chosen, "status"}])
+    except ValueError as error:
+        raise InputError(str(error)) from error
+    last_status, heard = "", True
+    try:
+        while True:
+            if not subscriber.poll(_SILENCE_MS):
+                if heard:
+                    _log.info("Nothing heard from %s; waiting for `brakebci run`.", connect)
+                last_status, heard = "", False
+                continue
+            heard, message = True, _decode(subscriber.recv_multipart())
+            if message is None or message["topic"] not in chosen:
+                continue
+            line = jsonlib.dumps(message) if json else printable(_describe(message))
+            if json or line != last_status:
+                print(line, flush=True)
+            if message["topic"] == "status":
+                last_status = line
+    except KeyboardInterrupt:
+        return
+    finally:
+        subscriber.close()
+
+
+def _decode(frames: list[bytes]) -> dict[str, Any] | None:
+    try:
+        topic, body = frames
+        return {"topic": topic.decode(), **jsonlib.loads(body)}
+    except (ValueError, TypeError):
+        return None
+
+
+def _describe(message: dict[str, Any]) -> str:
+    match message:
+        case {"topic": "brake", "event": event, "active": active, "t": float(t), "score": float(score)}:
+            return f"brake   event {event} {'begins' if active else 'ends  '} at {t:.3f} s, score {score:.2f}"
+        case {"topic": "status", "state": state, "reasons": list(reasons), "bad_channels": list(bad)}:
+            return f"status  {state}" + (f" ({listing(reasons + bad)})" if reasons else "")
+        case {"topic": "score", "t": float(t), "score": float(score)}:
+            return f"score   {score:.2f} at {t:.3f} s"
+    return f"{message['topic']:7} {jsonlib.dumps(message)}"

@@ -1,0 +1,46 @@
+"""`brakebci replay`: a recording as LSL streams."""
+
+import contextlib
+import logging
+import math
+from typing import Annotated
+
+import typer
+
+from brakebci.cli.options import RecordingArgument, StreamOption, UnitOption
+from brakebci.progress import track
+
+_log = logging.getLogger(__name__)
+
+
+def replay(
+    file: RecordingArgument,
+    name: Annotated[
+        str, typer.Option("--name", metavar="NAME", help="The markers go out as NAME-markers.")
+    ] = "brakebci-replay",
+    speed: Annotated[float, typer.Option(metavar="X", help="Times real time.")] = 1.0,
+    loop: Annotated[bool, typer.Option("--loop", help="Start again at the end.")] = False,
+    wait: Annotated[bool, typer.Option(help="Start only once a consumer connects.")] = True,
+    stream: StreamOption = None,
+    unit: UnitOption = None,
+) -> None:
+    """Play a recording as a live LSL stream, with its markers."""
+    from concurrent.futures import ThreadPoolExecutor
+
+    from brakebci.recordings import read_recording
+    from brakebci.recordings.replay import Replayer, check_speed
+
+    check_speed(speed)
+    recording = read_recording(file, stream=stream, unit=unit)
+    replayer = Replayer(recording, name)
+    with ThreadPoolExecutor(1) as pool, contextlib.suppress(KeyboardInterrupt), contextlib.closing(replayer):
+        if wait:
+            _log.info("Waiting for a consumer, such as: brakebci run --source lsl:%s", name)
+        while wait and not replayer.wait_for_consumer(0.2):
+            pass
+        _log.info("Replaying %.0f s at %g times real time%s.", recording.duration_s, speed, ", in a loop" * loop)
+        playing = pool.submit(replayer.play, speed, loop=loop)
+        for _ in track(range(math.ceil(recording.duration_s / speed)), f"Replaying {recording.name}"):
+            with contextlib.suppress(TimeoutError):
+                playing.result(timeout=1.0)
+        playing.result()

@@ -1,0 +1,51 @@
+"""`brakebci simulate`: a simulated drive, as a file."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from brakebci.cli.options import ForceOption, StreamOption, UnitOption
+from brakebci.errors import InputError
+from brakebci.text import printable
+
+_DEFAULT_MINUTES = 20.0
+
+
+def simulate(
+    out: Annotated[Path, typer.Argument(metavar="OUT", help="The file to write: .fif, .edf or .bdf.")],
+    minutes: Annotated[float | None, typer.Option(metavar="N", help="Default: 20, or all of the background.")] = None,
+    seed: Annotated[int, typer.Option(metavar="N", help="Which drive.")] = 0,
+    driver: Annotated[
+        int | None, typer.Option(metavar="N", help="Which person. Default: the same number as the seed.")
+    ] = None,
+    montage: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME", help="cyton (default), cyton-daisy, bioradio, neuroscan, midline, haufe or dense."
+        ),
+    ] = None,
+    background: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Add the potentials to this real recording.")
+    ] = None,
+    stream: StreamOption = None,
+    unit: UnitOption = None,
+    force: ForceOption = False,
+) -> None:
+    """Write a simulated drive, with EEG, leg EMG, pedals and markers."""
+    from brakebci.recordings import check_writable, read_recording, write_recording
+    from brakebci.signals import BRAKE_LIGHT
+    from brakebci.simulation import simulate_drive
+
+    if montage and background:
+        raise InputError("A background brings its own channels. Give either --montage or --background.")
+    check_writable(out, overwrite=force)
+    real = read_recording(background, stream=stream, unit=unit) if background else None
+    duration_s = 60 * minutes if minutes is not None else None if real else 60 * _DEFAULT_MINUTES
+    drive = simulate_drive(duration_s, seed=seed, driver=driver, montage=montage or "cyton", background=real)
+    write_recording(drive, out, overwrite=force)
+    n_events = sum(marker.label == BRAKE_LIGHT for marker in drive.markers)
+    print(
+        f"{printable(str(out))}: {drive.duration_s / 60:.1f} simulated minutes, {n_events} emergencies, "
+        f"{len(drive.layout.channels)} channels at {drive.layout.sfreq_hz:g} Hz"
+    )

@@ -1,0 +1,119 @@
+"""The daemon's TOML configuration."""
+
+import tomllib
+from pathlib import Path
+from typing import Annotated, Any
+
+import msgspec
+from msgspec import Meta, Struct, field
+
+from brakebci.errors import InputError, listing, suggestion
+from brakebci.protocol import DEFAULT_ENDPOINT
+from brakebci.text import decode_text
+from brakebci.units import microvolts_per
+
+FORMAT_VERSION = 1
+MAX_CONFIG_BYTES = 2**20
+
+
+class SignalConfig(Struct, frozen=True):
+    """Corrections to what the source says of itself."""
+
+    channels: tuple[str, ...] | None = None
+    unit: str | None = None
+    microvolts_per_count: Annotated[float, Meta(gt=0, le=1e9)] | None = None
+
+    def __post_init__(self) -> None:
+        if self.unit is not None and microvolts_per(self.unit) is None:
+            raise ValueError(f"unit {self.unit!r} is no voltage; use V, mV or uV")
+        if self.unit is not None and self.microvolts_per_count is not None:
+            raise ValueError("unit and microvolts_per_count contradict each other; keep one")
+
+
+class LslConfig(Struct, frozen=True):
+    peers: tuple[str, ...] = ()
+
+
+class BrainflowConfig(Struct, frozen=True):
+    serial_port: str = ""
+    mac_address: str = ""
+    serial_number: str = ""
+
+
+class DetectorConfig(Struct, frozen=True):
+    """Changes to what the model file says; None leaves it."""
+
+    threshold_shift: Annotated[float, Meta(ge=-1e6, le=1e6)] = 0.0
+    hold_s: Annotated[float, Meta(ge=0, le=10)] | None = None
+    max_active_s: Annotated[float, Meta(gt=0, le=10)] | None = None
+    refractory_s: Annotated[float, Meta(ge=0, le=60)] | None = None
+    max_age_s: Annotated[float, Meta(ge=0.05, le=2)] = 0.5
+
+
+class Config(Struct, frozen=True):
+    version: int = FORMAT_VERSION
+    source: str = "lsl:"
+    model: str | None = None
+    bind: str = DEFAULT_ENDPOINT
+    signal: SignalConfig = field(default_factory=SignalConfig)
+    lsl: LslConfig = field(default_factory=LslConfig)
+    brainflow: BrainflowConfig = field(default_factory=BrainflowConfig)
+    detector: DetectorConfig = field(default_factory=DetectorConfig)
+
+
+def load_config(path: Path) -> Config:
+    """Read a configuration. Keys are read in any letter case; a model's path counts from the file's folder."""
+    try:
+        with path.open("rb") as file:
+            content = file.read(MAX_CONFIG_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"Cannot read the configuration {path}: {error.strerror}. Check the path.") from error
+    if len(content) > MAX_CONFIG_BYTES:
+        raise InputError(f"{path} is over {MAX_CONFIG_BYTES >> 20} MB, too large for a configuration. Check the path.")
+    try:
+        table = tomllib.loads(decode_text(content))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(
+            f'{path} is not valid TOML: {error}. Write settings like source = "lsl:NAME" or hold_s = 0.4.'
+        ) from error
+    version = next((value for key, value in table.items() if key.lower() == "version"), FORMAT_VERSION)
+    if version != FORMAT_VERSION:
+        raise InputError(f"{path} has version {version!r}, and this brakebci reads {FORMAT_VERSION}. Upgrade brakebci.")
+    try:
+        config = msgspec.convert(_known_keys(table, Config, "", path), Config)
+    except msgspec.ValidationError as error:
+        raise InputError(f"{path}: {str(error).replace('`$.', '`')}. Correct that setting.") from error
+    if config.model is None:
+        return config
+    return msgspec.structs.replace(config, model=str(path.parent / Path(config.model).expanduser()))
+
+
+def _sections(kind: type[Struct]) -> dict[str, type[Struct] | None]:
+    """Return each key, with its table's type if it is a table."""
+    return {
+        item.name: item.type if isinstance(item.type, type) and issubclass(item.type, Struct) else None
+        for item in msgspec.structs.fields(kind)
+    }
+
+
+def _known_keys(table: dict[str, Any], kind: type[Struct], prefix: str, path: Path) -> dict[str, Any]:
+    known, checked = _sections(kind), {}
+    for spelled, value in table.items():
+        key = spelled.lower()
+        if key not in known:
+            hint = _belongs_elsewhere(key) or suggestion(key, known) or f" The keys there are {listing(list(known))}."
+            raise InputError(f"{path}: unknown key {prefix + spelled!r}.{hint}")
+        if key in checked:
+            raise InputError(f"{path} sets {prefix + key!r} twice. Keep one.")
+        section = known[key]
+        checked[key] = _known_keys(value, section, f"{key}.", path) if section and isinstance(value, dict) else value
+    return checked
+
+
+def _belongs_elsewhere(key: str) -> str:
+    for name, section in _sections(Config).items():
+        if name == key:
+            return " It belongs at the top of the file, above every [table]."
+        if section and key in _sections(section):
+            return f" It belongs under [{name}]."
+    return ""

@@ -1,0 +1,64 @@
+"""The whole live chain on a simulated drive: replay over LSL, the daemon in its own processes, and a subscriber."""
+
+import socket
+import subprocess
+import sys
+import threading
+import time
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import msgspec
+
+from brakebci.client._blocking import subscribe
+from brakebci.errors import InputError
+from brakebci.protocol import Brake
+from brakebci.recordings.replay import Replayer
+from brakebci.signals import Recording
+
+_START_S = 100.0
+_STOP_S = 10.0
+
+
+def _free_endpoint() -> str:
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return f"tcp://127.0.0.1:{probe.getsockname()[1]}"
+
+
+@contextmanager
+def _daemon(stream: str, endpoint: str) -> Iterator[subprocess.Popen[bytes]]:
+    command = [sys.executable, "-P", "-m", "brakebci", "run", "--source", f"lsl:{stream}", "--bind", endpoint]
+    process = subprocess.Popen(command, stdin=subprocess.DEVNULL)
+    try:
+        yield process
+    finally:
+        process.terminate()
+        try:
+            process.wait(_STOP_S)
+        except subprocess.TimeoutExpired:
+            process.kill()
+            process.wait()
+
+
+def live_alarms(drive: Recording, speed: float, endpoint: str | None = None) -> Iterator[tuple[float, Brake | None]]:
+    """Play a drive to a daemon with a starter model. Yield the drive's time, with each intent as it begins."""
+    stream, endpoint = f"brakebci-demo-{uuid.uuid4().hex[:8]}", endpoint or _free_endpoint()
+    replayer = Replayer(drive, stream)
+    with _daemon(stream, endpoint) as daemon, subscribe(endpoint, [Brake.topic]) as subscriber:
+        deadline_s = time.monotonic() + _START_S
+        while not replayer.wait_for_consumer(0.2):
+            if daemon.poll() is not None or time.monotonic() > deadline_s:
+                raise InputError("The daemon did not connect to the simulated drive. Its messages above say why.")
+        player = threading.Thread(target=replayer.play, args=(speed,), daemon=True)
+        player.start()
+        try:
+            while player.is_alive():
+                if daemon.poll() is not None:
+                    raise InputError("The daemon ended during the drive. Its messages above say why.")
+                brake = msgspec.json.decode(subscriber.recv_multipart()[1], type=Brake) if subscriber.poll(50) else None
+                yield replayer.position_s, brake if brake and brake.active else None
+        finally:
+            replayer.close()
+            player.join()

@@ -1,0 +1,115 @@
+"""The engine: samples in, decisions and networks out."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import msgspec
+import numpy as np
+
+from brakebci.engine.frontend import Frontend
+from brakebci.engine.model import Model, StreamingModel
+from brakebci.engine.networks import Networks
+from brakebci.engine.quorum import Quorum
+from brakebci.signals import Float32Array, Layout
+
+
+class Decision(NamedTuple):
+    """One hop's outcome.
+
+    Attributes
+    ----------
+    row
+        The newest sample used, as a row of the chunk that was pushed.
+    t
+        That sample's time, counted from the first.
+    cell, score
+        The model's output, and the quorum's value. Both are NaN while not armed.
+    threshold
+        The one in force, which is another while EMG or gas is lost.
+    changed
+        Whether intent began or ended here; `active` says which.
+    """
+
+    row: int
+    t: float
+    cell: float
+    score: float
+    threshold: float
+    active: bool
+    changed: bool
+
+
+class Detector:
+    """Runs one model on one signal.
+
+    Parameters
+    ----------
+    all_networks
+        Compute the networks even if the model does not use them.
+    """
+
+    def __init__(self, model: Model, layout: Layout, *, all_networks: bool = False) -> None:
+        settings = model.settings
+        inputs = settings.inputs
+        if not all_networks and not settings.reads_networks:
+            inputs = msgspec.structs.replace(inputs, networks=None)
+        self.model = model
+        self.frontend = front = Frontend(inputs, layout)
+        self._sfreq_hz = layout.sfreq_hz
+        self._streaming = StreamingModel(model, {"eeg": front.eeg, "network": front.network, "leg": front.leg})
+        self._quorum = Quorum(settings.quorum, inputs.frame_hz)
+        self._thresholds = settings.thresholds
+        self._variant = self._n_settling = 0
+        self.threshold = self._thresholds[0]
+        self.armed = False
+        # Set by the daemon while the samples are too old to act on.
+        self.inhibited = False
+
+    @property
+    def votes(self) -> int:
+        return self._quorum.votes(self.threshold)
+
+    def push(self, samples: Float32Array) -> Iterator[Decision | Networks]:
+        """Take in samples, shape (n_samples, n_channels), in microvolts.
+
+        The work is done as the result is iterated, so a decision can be sent before the networks are computed.
+        """
+        front = self.frontend
+        for row in front.frames(np.ascontiguousarray(samples, np.float32)):
+            yield self._decide(row)
+            networks = front.finish_hop()
+            if networks is not None and self.armed:
+                yield networks
+
+    def restart(self, n_skipped: int = 0) -> None:
+        """Warm up again, because the next sample does not continue the last."""
+        self.frontend.restart(n_skipped)
+        self.disarm()
+
+    def disarm(self) -> None:
+        """End any intent now, without waiting for the next frame."""
+        self.armed = False
+        if self._quorum.active:
+            self._quorum.abstain()
+
+    def _decide(self, row: int) -> Decision:
+        front, quorum = self.frontend, self._quorum
+        self._streaming.step()
+        if len(self._thresholds) > 1:
+            self._choose_variant()
+        cell = self._streaming.cells.item(self._variant)
+        finite = math.isfinite(cell)
+        score = quorum.score(cell if finite else -math.inf)
+        t = front.index / self._sfreq_hz
+        self.armed = finite and math.isfinite(score) and front.ready and not self.inhibited
+        if not self.armed:
+            return Decision(row, t, math.nan, math.nan, self.threshold.begin, False, quorum.abstain())
+        # Cells of the other variant are on another scale, so they may begin nothing.
+        changed = quorum.abstain() if self._n_settling and not quorum.active else quorum.decide(score, self.threshold)
+        return Decision(row, t, cell, score, self.threshold.begin, quorum.active, changed)
+
+    def _choose_variant(self) -> None:
+        variant = 0 if self.frontend.leg_ready else 1
+        self._n_settling = self.model.settings.quorum.n if variant != self._variant else max(self._n_settling - 1, 0)
+        self._variant, self.threshold = variant, self._thresholds[variant]

@@ -1,0 +1,173 @@
+"""Samples in, frames out: everything that comes before the model."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from brakebci.channels import match_channels
+from brakebci.engine.conditioning import FilteredWindow, design
+from brakebci.engine.grid import first_frame_after, sample_completing
+from brakebci.engine.leg import leg_inputs
+from brakebci.engine.networks import Networks, NetworkStage
+from brakebci.engine.quality import FAULT_NAMES, NOT_FINITE, RawWatch, Repair
+from brakebci.engine.settings import InputSettings
+from brakebci.errors import InputError
+from brakebci.signals import Float32Array, Layout
+
+MIN_SFREQ_HZ, MAX_SFREQ_HZ = 60.0, 20_000.0
+_MOST_BAD_SHARE = 0.25
+
+
+def check_rate(sfreq_hz: float) -> None:
+    if not MIN_SFREQ_HZ <= sfreq_hz <= MAX_SFREQ_HZ:
+        raise InputError(
+            f"The signal's rate is {sfreq_hz:g} Hz. Record or stream at {MIN_SFREQ_HZ:g} to {MAX_SFREQ_HZ:g} Hz."
+        )
+
+
+class Frontend:
+    """Cuts samples into hops, and keeps the model's inputs and the signal's health up to date.
+
+    Every stage is given one whole hop at a time, so the way the samples arrive cannot change a result.
+
+    Attributes
+    ----------
+    eeg, leg, network
+        The newest frame of each input. They are overwritten in place.
+    index
+        That of the newest sample used, counted from the first, skipped ones included.
+    trusted, ready, leg_ready
+        Whether enough channels are good; whether they have been so for the warm-up time; the same for EMG and gas.
+    faults
+        The fault of each bad channel, by name.
+    """
+
+    def __init__(self, settings: InputSettings, layout: Layout) -> None:
+        check_rate(layout.sfreq_hz)
+        remedy = "Use a model calibrated on these channels, or give the channels their right names."
+        picks = match_channels(settings.channels, layout.names, remedy=remedy)
+        n_eeg, sfreq_hz, frame_hz = len(settings.channels), layout.sfreq_hz, settings.frame_hz
+        self._settings = settings
+        self.step = sfreq_hz / frame_hz
+        self._band = FilteredWindow(design(settings.band, sfreq_hz), picks, self.step)
+        self._frame = self._band.ring[0]
+        self._watch = RawWatch(picks, sfreq_hz)
+        self._dead = np.zeros(n_eeg, bool)
+        self._repair = Repair(settings.covariance, frame_hz) if settings.covariance else None
+        self._networks = NetworkStage(settings.networks, picks, sfreq_hz, frame_hz) if settings.networks else None
+        self._filters = (self._band, *(self._networks.filters if self._networks else ()))
+        self._legs = leg_inputs(settings, layout)
+        self._n_warm_up = math.ceil(settings.warm_up_s * frame_hz)
+
+        self._pending = np.zeros((math.ceil(self.step) + 1, len(layout.channels)), np.float32)
+        self._hop = self._pending[:0]
+        self._n_pending = self._n_frames = self._n_good = self._n_leg_good = 0
+        self.n_wanted = 1
+        self.index = -1
+        self.eeg: Float32Array = np.zeros(n_eeg, np.float32) if self._repair else self._frame
+        self.leg: Float32Array = np.zeros(len(self._legs), np.float32)
+        self.network: Float32Array = np.zeros(2 * n_eeg, np.float32)
+        self.trusted = True
+        self.faults: dict[str, str] = {}
+
+    @property
+    def ready(self) -> bool:
+        return self._n_good > self._n_warm_up
+
+    @property
+    def leg_ready(self) -> bool:
+        return self._n_leg_good > self._n_warm_up
+
+    def frames(self, samples: Float32Array) -> Iterator[int]:
+        """Take in samples, shape (n_samples, n_channels). At each new frame, yield the row that completed it.
+
+        The caller decides on the frame, then calls `finish_hop`.
+        """
+        start, n_samples = 0, len(samples)
+        while start < n_samples:
+            stop = min(start + self.n_wanted, n_samples)
+            hop, n_new = samples[start:stop], stop - start
+            self.n_wanted -= n_new
+            self.index += n_new
+            if self.n_wanted or self._n_pending:
+                self._pending[self._n_pending : self._n_pending + n_new] = hop
+                self._n_pending += n_new
+                if self.n_wanted:
+                    return
+                hop, self._n_pending = self._pending[: self._n_pending], 0
+            self._take(hop)
+            yield stop - 1
+            start = stop
+
+    def finish_hop(self) -> Networks | None:
+        """Do the work that can wait until the decision is out. New networks reach the model with the next frame."""
+        if self._networks is None or self._settings.networks is None:
+            return None
+        self._networks.push(self._hop)
+        # The last network hop of the warm-up is needed already: it feeds the first decisions.
+        hop_frames = self._settings.networks.hop_frames
+        if self._n_frames % hop_frames or self._n_good <= max(self._n_warm_up - hop_frames, 0):
+            return None
+        networks = self._networks.compute(self._repair.matrix if self._repair and self.faults else None)
+        self.network[:] = networks.node_features()
+        return networks
+
+    def restart(self, n_skipped: int = 0) -> None:
+        """Warm up again, because the next sample does not continue the last."""
+        self.index += n_skipped
+        self._n_pending = self._n_good = self._n_leg_good = 0
+        self._n_frames = first_frame_after(self.index, self.step)
+        self.n_wanted = sample_completing(self._n_frames, self.step) - self.index
+        for stage in (*self._filters, *self._legs):
+            stage.resume_at(self.index + 1)
+
+    def _take(self, hop: Float32Array) -> None:
+        self._hop = hop
+        self._n_frames += 1
+        self.n_wanted = sample_completing(self._n_frames, self.step) - self.index
+        changed = self._watch.push(hop)
+        self._band.push(hop)
+        if changed:
+            self._note_dead_channels()
+        if self._repair is not None:
+            changed |= self._repair.push(self._frame, self.eeg)
+        if changed:
+            self._note_faults()
+        self._n_good = self._n_good + 1 if self.trusted else 0
+        if self._legs:
+            self._take_legs(hop)
+
+    def _take_legs(self, hop: Float32Array) -> None:
+        self._n_leg_good += 1
+        for i, (leg, name) in enumerate(zip(self._legs, self._settings.leg_channels, strict=True)):
+            value = leg.push(hop)
+            if math.isnan(value):
+                value, self._n_leg_good = 0.0, 0
+                self.faults[name] = f"{leg.name}_lost"
+            else:
+                self.faults.pop(name, None)
+            self.leg[i] = value
+
+    def _note_dead_channels(self) -> None:
+        dead = self._watch.faults != 0
+        # The step into or out of a rail would ring for many seconds in the high-pass.
+        for stage in self._filters:
+            stage.restart(dead != self._dead)
+        self._dead = dead
+        if self._repair is not None:
+            self._repair.set_dead(dead)
+
+    def _note_faults(self) -> None:
+        names, codes = self._settings.channels, self._watch.faults
+        bad = self._dead if self._repair is None else self._repair.bad
+        self.faults = {names[c]: FAULT_NAMES.get(codes[c], "noisy") for c in np.flatnonzero(bad)}
+        n_tolerated = max(int(_MOST_BAD_SHARE * len(names)), len(names) > 2) if self._repair else 0
+        self.trusted = len(self.faults) <= n_tolerated
+
+    def fault_reasons(self) -> list[str]:
+        """Name what is amiss, for `status`."""
+        reasons = [fault for fault in self.faults.values() if fault.endswith("_lost")]
+        if not self.trusted:
+            return ["nan" if (self._watch.faults == NOT_FINITE).any() else "too_many_bad_channels", *reasons]
+        return ["channel_repaired", *reasons] if len(self.faults) > len(reasons) else reasons

@@ -1,0 +1,92 @@
+"""Leg EMG and the gas pedal as model inputs."""
+
+import math
+
+import numpy as np
+
+from brakebci.channels import canonical_name, match_channels
+from brakebci.engine.conditioning import FilteredWindow, design
+from brakebci.engine.quality import RawWatch
+from brakebci.engine.settings import Band, InputSettings
+from brakebci.signals import Float32Array, Layout
+
+_EMG_BAND = Band(15.0, 90.0, high_order=2)
+_SMOOTHING = Band(None, 12.0, high_order=2, notches_hz=())
+_EMG_FLOOR_UV = 0.05
+_EMG_BASELINE_S = 10.0
+
+
+class EmgInput:
+    """The log of the EMG envelope, less its slow mean: gain and skin contact drop out."""
+
+    name = "emg"
+
+    def __init__(self, pick: int, sfreq_hz: float, frame_hz: float) -> None:
+        smoothing = design(_SMOOTHING, sfreq_hz)
+        self._envelope = FilteredWindow(design(_EMG_BAND, sfreq_hz), [pick], sfreq_hz / frame_hz, 1, smoothing)
+        self._watch = RawWatch([pick], sfreq_hz)
+        self._n_baseline = _EMG_BASELINE_S * frame_hz
+        self._n_settling = round(0.25 * frame_hz)
+        self._baseline, self._n_frames = 0.0, 0
+
+    def resume_at(self, index: int) -> None:
+        self._envelope.resume_at(index)
+        self._n_frames = 0
+
+    def push(self, samples: Float32Array) -> float:
+        """Return the next frame's value, or NaN while the channel is dead."""
+        self._envelope.push(samples)
+        self._watch.push(samples)
+        if self._watch.faults[0]:
+            self._envelope.restart()
+            self._n_frames = 0
+            return math.nan
+        self._n_frames += 1
+        if self._n_frames <= self._n_settling:
+            return 0.0
+        level = math.log(max(self._envelope.ring.item(0), _EMG_FLOOR_UV))
+        self._baseline += (level - self._baseline) / min(self._n_frames - self._n_settling, self._n_baseline)
+        return level - self._baseline
+
+
+class GasInput:
+    """The pedal's position, smoothed, in the source's own unit. A pedal that stands still is no fault."""
+
+    name = "gas"
+
+    def __init__(self, pick: int, sfreq_hz: float, frame_hz: float) -> None:
+        self._pick = pick
+        self._position = FilteredWindow(design(_SMOOTHING, sfreq_hz), [pick], sfreq_hz / frame_hz)
+
+    def resume_at(self, index: int) -> None:
+        self._position.resume_at(index)
+
+    def push(self, samples: Float32Array) -> float:
+        """Return the next frame's value, or NaN while the pedal reports none."""
+        self._position.push(samples)
+        return self._position.ring.item(0) if np.isfinite(samples[:, self._pick]).all() else math.nan
+
+
+class AbsentInput:
+    """Stands for a channel that the source lacks, so that the model goes on with EEG alone."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def resume_at(self, index: int) -> None:
+        """There is no state to restart."""
+
+    def push(self, samples: Float32Array) -> float:
+        return math.nan
+
+
+def leg_inputs(settings: InputSettings, layout: Layout) -> list[EmgInput | GasInput | AbsentInput]:
+    offered = set(map(canonical_name, layout.names))
+    inputs: list[EmgInput | GasInput | AbsentInput] = []
+    for kind, name in ((EmgInput, settings.emg), (GasInput, settings.gas)):
+        if name is not None and canonical_name(name) in offered:
+            (pick,) = match_channels([name], layout.names, remedy="")
+            inputs.append(kind(pick, layout.sfreq_hz, settings.frame_hz))
+        elif name is not None:
+            inputs.append(AbsentInput(kind.name))
+    return inputs

@@ -1,0 +1,122 @@
+"""The model file: one ONNX graph with its settings and a checksum in the metadata."""
+
+import hashlib
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import msgspec
+import numpy as np
+import onnxruntime
+
+from brakebci.engine.settings import ModelSettings
+from brakebci.errors import InputError
+from brakebci.signals import Float32Array
+
+FORMAT_VERSION = 1
+MAX_MODEL_BYTES = 256 * 2**20
+FORMAT_KEY, SETTINGS_KEY, CHECKSUM_KEY = "brakebci.format", "brakebci.settings", "brakebci.checksum"
+# The checksum is that of the file with this in its place.
+BLANK_CHECKSUM = "brakebci-sha256:" + "0" * 64
+CELLS = "cells"
+_CHECKSUM = re.compile(rb"brakebci-sha256:[0-9a-f]{64}")
+_REMEDY = "Copy the model again, or make a new one with `brakebci calibrate`."
+
+
+def next_state(name: str) -> str:
+    """Return the name of the graph output that becomes the input `name` at the next hop."""
+    return f"next_{name}"
+
+
+def seal(content: bytes) -> bytes:
+    """Return a serialised model with its checksum filled in."""
+    blank = _CHECKSUM.sub(BLANK_CHECKSUM.encode(), content)
+    return _CHECKSUM.sub(b"brakebci-sha256:" + hashlib.sha256(blank).hexdigest().encode(), blank)
+
+
+def open_session(content: bytes) -> onnxruntime.InferenceSession:
+    options = onnxruntime.SessionOptions()
+    # A hop is microseconds of work: waking a thread pool would cost more than it saves.
+    options.intra_op_num_threads = options.inter_op_num_threads = 1
+    options.log_severity_level = 4
+    return onnxruntime.InferenceSession(content, options, providers=["CPUExecutionProvider"], enable_fallback=False)
+
+
+@dataclass(frozen=True)
+class Model:
+    name: str
+    settings: ModelSettings
+    session: onnxruntime.InferenceSession
+
+    @property
+    def input_names(self) -> list[str]:
+        """Which of `eeg`, `network` and `leg` the graph takes."""
+        return [arg.name for arg in self.session.get_inputs() if arg.name not in self.settings.state_shapes]
+
+
+def load_model(path: Path) -> Model:
+    try:
+        with path.open("rb") as file:
+            too_large = path.stat().st_size > MAX_MODEL_BYTES
+            content = b"" if too_large else file.read(MAX_MODEL_BYTES)
+    except OSError as error:
+        raise InputError(
+            f"Cannot read the model {path}: {error.strerror}. Check the path, or make one with `brakebci calibrate`."
+        ) from error
+    if too_large:
+        raise InputError(f"{path} is over {MAX_MODEL_BYTES >> 20} MB, too large for a model. Check the path.")
+    return parse_model(content, path.name)
+
+
+def parse_model(content: bytes, name: str) -> Model:
+    if not _CHECKSUM.search(content):
+        raise InputError(f"{name} is damaged, or is no brakebci model: it lacks brakebci's metadata. {_REMEDY}")
+    if seal(content) != content:
+        raise InputError(f"The model {name} is damaged: its checksum does not match. {_REMEDY}")
+    try:
+        session = open_session(content)
+    except Exception as error:  # ONNX Runtime's errors share no base class.
+        raise InputError(f"ONNX Runtime cannot load {name}: {str(error).splitlines()[0]} {_REMEDY}") from error
+    metadata = session.get_modelmeta().custom_metadata_map
+    if metadata.get(FORMAT_KEY) != str(FORMAT_VERSION):
+        raise InputError(
+            f"{name} has model format {metadata.get(FORMAT_KEY)}, and this brakebci reads {FORMAT_VERSION}. "
+            "Upgrade brakebci."
+        )
+    try:
+        return Model(name, msgspec.json.decode(metadata.get(SETTINGS_KEY, ""), type=ModelSettings), session)
+    except msgspec.DecodeError as error:
+        raise InputError(f"The model {name} has bad settings: {error}. {_REMEDY}") from error
+
+
+class StreamingModel:
+    """Runs a model one frame at a time, on buffers that are bound once.
+
+    Two sets of state take turns as input and output, so a hop copies and allocates nothing.
+    """
+
+    def __init__(self, model: Model, frames: dict[str, Float32Array]) -> None:
+        shapes = model.settings.state_shapes
+        self._session = model.session
+        self._frames = frames
+        self._states = [{name: np.zeros(shape, np.float32) for name, shape in shapes.items()} for _ in range(2)]
+        self.cells: Float32Array = np.zeros(len(model.settings.thresholds), np.float32)
+        inputs = {name: frames[name].reshape(1, -1, 1) for name in model.input_names}
+        self._due, self._other = (
+            self._bind(
+                inputs | before, {CELLS: self.cells.reshape(1, -1, 1)} | {next_state(n): a for n, a in after.items()}
+            )
+            for before, after in (self._states, self._states[::-1])
+        )
+
+    def _bind(self, inputs: dict[str, Float32Array], outputs: dict[str, Float32Array]) -> onnxruntime.IOBinding:
+        binding = self._session.io_binding()
+        for bind, arrays in ((binding.bind_input, inputs), (binding.bind_output, outputs)):
+            for name, array in arrays.items():
+                bind(name, "cpu", 0, np.float32, array.shape, array.ctypes.data)
+        return binding
+
+    def step(self) -> None:
+        """Update `cells` from the current frames."""
+        self._session.run_with_iobinding(self._due)
+        self._due, self._other = self._other, self._due

@@ -1,0 +1,29 @@
+"""The engine on a recording."""
+
+from collections.abc import Iterator
+
+from brakebci.engine.detector import Decision, Detector
+from brakebci.progress import track
+from brakebci.signals import Float32Array, Recording
+
+_CHUNK_S = 10.0
+
+
+def chunks(recording: Recording, description: str) -> Iterator[tuple[bool, Float32Array]]:
+    """Yield a recording in pieces, each with whether a break comes before it, and show progress."""
+    n_chunk = round(_CHUNK_S * recording.layout.sfreq_hz)
+    pieces = [
+        (start == segment.start > 0, slice(start, min(start + n_chunk, segment.stop)))
+        for segment in recording.segments()
+        for start in range(segment.start, segment.stop, n_chunk)
+    ]
+    for after_break, piece in track(pieces, f"{description} {recording.name}"):
+        yield after_break, recording.samples[piece]
+
+
+def decisions(detector: Detector, recording: Recording) -> Iterator[Decision]:
+    """Yield every decision that the daemon would make on this recording."""
+    for after_break, samples in chunks(recording, "Detecting in"):
+        if after_break:
+            detector.restart()
+        yield from (output for output in detector.push(samples) if isinstance(output, Decision))

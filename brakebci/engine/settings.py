@@ -1,0 +1,130 @@
+"""Everything besides the weights that a model needs in order to run. It is stored in the model file."""
+
+from typing import Annotated
+
+from msgspec import Meta, Struct
+
+MAX_MODEL_CHANNELS = 256
+
+Positive = Annotated[float, Meta(gt=0, le=1e6)]
+Seconds = Annotated[float, Meta(ge=0, le=600)]
+Count = Annotated[int, Meta(ge=1, le=10_000)]
+
+
+class Band(Struct, frozen=True):
+    """A causal Butterworth band-pass with mains notches. An edge of None is left open."""
+
+    low_hz: Positive | None
+    high_hz: Positive | None
+    low_order: Annotated[int, Meta(ge=1, le=8)] = 2
+    high_order: Annotated[int, Meta(ge=1, le=8)] = 4
+    notches_hz: tuple[Positive, ...] = (50.0, 60.0)
+
+
+class NetworkSettings(Struct, frozen=True):
+    """The CsEn and PLV networks.
+
+    `edge_entropy` is the CsEn above which two channels are linked. It comes from the calibration data, because
+    scaling each window by itself would hide a change of the mean.
+    """
+
+    edge_entropy: float
+    hop_frames: Count = 4
+    window_s: Annotated[float, Meta(ge=0.1, le=10)] = 1.0
+    samples_per_frame: Annotated[int, Meta(ge=1, le=32)] = 4
+    entropy_band: Band = Band(0.5, 45.0)
+    phase_band: Band = Band(4.0, 8.0, high_order=2, notches_hz=())
+
+
+class InputSettings(Struct, frozen=True):
+    """How samples become frames, the model's input: one frame per hop.
+
+    `covariance` is that of the change from frame to frame during calibration, as the rows of its lower triangle.
+    With it a noisy channel is recognised and a bad one is rebuilt from the others.
+    """
+
+    channels: Annotated[tuple[str, ...], Meta(min_length=1, max_length=MAX_MODEL_CHANNELS)]
+    frame_hz: Annotated[float, Meta(ge=1, le=60)]
+    band: Band
+    emg: str | None = None
+    gas: str | None = None
+    networks: NetworkSettings | None = None
+    covariance: tuple[tuple[float, ...], ...] | None = None
+    warm_up_s: Seconds = 2.0
+    unit: str = "uV"
+
+    @property
+    def leg_channels(self) -> list[str]:
+        return [name for name in (self.emg, self.gas) if name is not None]
+
+
+class Threshold(Struct, frozen=True):
+    """Intent begins at a score of `begin` or more, and may end below `end`."""
+
+    begin: float
+    end: float
+
+
+class QuorumSettings(Struct, frozen=True):
+    """Intent begins when `k` of the last `n` cells pass the threshold.
+
+    It lasts at least `hold_s`, which bridges the time until the foot arrives, and at most `max_active_s`.
+    """
+
+    k: Count = 2
+    n: Count = 3
+    hold_s: Seconds = 0.4
+    max_active_s: Seconds = 2.0
+    refractory_s: Seconds = 1.0
+
+    def __post_init__(self) -> None:
+        if self.k > self.n:
+            raise ValueError(f"a quorum of {self.k} out of {self.n} cells can never be met")
+
+
+class TrainingFile(Struct, frozen=True):
+    """A calibration recording. `digest` is of its samples, so that it is recognised under another name."""
+
+    name: str
+    digest: str
+    duration_s: float
+    n_events: int
+
+
+class EventLabels(Struct, frozen=True):
+    """Where a recording's events are: marker labels, a channel whose steps are markers, and the brake's channel."""
+
+    stimulus: tuple[str, ...] = ()
+    response: tuple[str, ...] = ()
+    trigger: str | None = None
+    pedal: str | None = None
+
+
+class Training(Struct, frozen=True):
+    """What a model was trained on. `starter` marks one that was fitted to simulated drivers, not to its user."""
+
+    files: tuple[TrainingFile, ...]
+    events: EventLabels
+    sfreq_hz: float
+    false_alarms_per_hour: float
+    seed: int
+    software: str
+    starter: bool = False
+
+
+class ModelSettings(Struct, frozen=True):
+    """A model's metadata.
+
+    The graph gives one row of cells per threshold. The first row uses every input; a model with EMG or gas has a
+    second row from EEG alone. `state_shapes` names the graph's carried inputs, which start as zeros.
+    Unless `reads_networks` is set, the cells do not depend on the networks, so offline they need not be computed.
+    """
+
+    method: str
+    inputs: InputSettings
+    window_frames: Count
+    state_shapes: dict[str, tuple[Count, ...]]
+    quorum: QuorumSettings
+    thresholds: Annotated[tuple[Threshold, ...], Meta(min_length=1, max_length=2)]
+    training: Training
+    reads_networks: bool = False

@@ -1,0 +1,65 @@
+"""What a detector's scores say apart from any one threshold."""
+
+import numpy as np
+from scipy import signal, stats
+
+from brakebci.evaluation.events import EARLIEST_S
+from brakebci.evaluation.scoring import BUSY_S, Trace
+from brakebci.signals import Float64Array
+
+_PEAK_SEPARATION_S = 1.0
+
+
+def quiet_peaks(trace: Trace) -> Float64Array:
+    """Return the score's peaks in normal driving, highest first: each is a false alarm at a lower threshold."""
+    scores = np.where(trace.quiet(), trace.scores, -np.inf)
+    frames, _ = signal.find_peaks(scores, distance=round(_PEAK_SEPARATION_S * trace.frame_hz))
+    return np.sort(scores[frames])[::-1]
+
+
+def event_peaks(trace: Trace) -> Float64Array:
+    """Return each event's highest score in time: the highest threshold that catches it."""
+    starts = np.searchsorted(trace.t, trace.events.stimuli_s + EARLIEST_S)
+    stops = np.searchsorted(trace.t, trace.events.deadlines_s, side="right")
+    scores = np.nan_to_num(trace.scores, nan=-np.inf)
+    return np.array([scores[start:stop].max(initial=-np.inf) for start, stop in zip(starts, stops, strict=True)])
+
+
+def mean_caught(trace: Trace, rates_per_hour: Float64Array) -> float:
+    """Return the share caught in time, averaged over false-alarm rates."""
+    peaks = quiet_peaks(trace)
+    hours = trace.quiet().sum() / trace.frame_hz / 3600
+    thresholds = np.interp(rates_per_hour * hours, np.arange(len(peaks)), peaks)
+    return float((event_peaks(trace)[:, None] > thresholds).mean())
+
+
+def auc_by_delay(traces: list[Trace], delays_s: Float64Array, busy_s: float = BUSY_S) -> Float64Array:
+    """Return the AUC of the score at each delay after the stimuli against normal driving; NaN if there is none."""
+    normal = np.sort(np.concatenate([trace.scores[trace.quiet(busy_s)] for trace in traces]))
+    aucs = np.full(len(delays_s), np.nan)
+    for i, delay_s in enumerate(delays_s):
+        cued = np.concatenate([_scores_at(trace, trace.events.stimuli_s + delay_s) for trace in traces])
+        cued = cued[~np.isnan(cued)]
+        if len(cued) and len(normal):
+            ranks = np.searchsorted(normal, cued, "left") + np.searchsorted(normal, cued, "right")
+            aucs[i] = ranks.mean() / (2 * len(normal))
+    return aucs
+
+
+def chance_p_value(trace: Trace) -> float:
+    """Return how likely peaks as high as the events' would be if the markers had nothing to do with the signal.
+
+    Each event is compared with stretches of normal driving as long as the events' mean, by a rank-sum test.
+    """
+    allowed_s = float(np.mean(trace.events.deadlines_s - trace.events.stimuli_s)) - EARLIEST_S
+    n_stretch = max(round(allowed_s * trace.frame_hz), 1)
+    scores = np.where(trace.quiet(), trace.scores, np.nan)
+    stretches = scores[: len(scores) // n_stretch * n_stretch].reshape(-1, n_stretch).max(axis=1)
+    peaks = event_peaks(trace)
+    test = stats.mannwhitneyu(peaks[np.isfinite(peaks)], stretches[~np.isnan(stretches)], alternative="greater")
+    return float(test.pvalue)
+
+
+def _scores_at(trace: Trace, times_s: Float64Array) -> Float64Array:
+    latest = np.searchsorted(trace.t, times_s + 1e-6) - 1
+    return trace.scores[latest[(latest >= 0) & (times_s <= trace.t[-1])]]

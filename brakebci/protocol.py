@@ -1,0 +1,78 @@
+"""The messages on the wire. Each is two frames: the topic, and a JSON object. docs/protocol.md describes them."""
+
+from typing import ClassVar, Literal
+
+from msgspec import Struct
+
+VERSION = 1
+DEFAULT_ENDPOINT = "tcp://127.0.0.1:5556"
+TOPICS = ("brake", "status", "score", "network")
+STATUS_PERIOD_S = 0.05
+BRAKE_TTL_MS = 200
+
+State = Literal["starting", "waiting", "warming", "armed", "degraded", "stopping"]
+
+
+class Message(Struct, kw_only=True):
+    """The fields that the publisher fills in. `sent` is on the LSL clock, which is Linux's monotonic clock."""
+
+    topic: ClassVar[bytes]
+    v: int = 0
+    run: str = ""
+    seq: int = 0
+    sent: float = 0.0
+
+
+class Brake(Message):
+    topic = b"brake"
+    event: int
+    active: bool
+    t: float
+    sample_time: float
+    score: float
+    votes: int
+    quorum: int
+    ttl_ms: float
+    model: str
+
+
+class Status(Message):
+    topic = b"status"
+    state: State
+    reasons: list[str]
+    active: bool
+    event: int | None
+    bad_channels: list[str]
+    dropped: int
+    detail: str = ""
+    model: str | None = None
+    calibrated: bool | None = None
+    threshold: float | None = None
+
+
+class Score(Message):
+    topic = b"score"
+    t: float
+    sample_time: float
+    score: float
+
+
+class Network(Message):
+    topic = b"network"
+    t: float
+    sample_time: float
+    importance: dict[str, float]
+    plv_strength: dict[str, float]
+    csen_edges: list[tuple[str, str, float]]
+    plv_edges: list[tuple[str, str, float]]
+
+
+def is_local(endpoint: str) -> bool:
+    """Whether an endpoint is on this machine alone."""
+    transport, _, address = endpoint.partition("://")
+    host = address.rpartition(":")[0]
+    return (
+        transport != "tcp"
+        or host in ("localhost", "lo", "[::1]")
+        or (host.startswith("127.") and host.replace(".", "").isdigit())
+    )

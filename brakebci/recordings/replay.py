@@ -1,0 +1,85 @@
+"""A recording as LSL streams: its signals, and its markers."""
+
+import itertools
+import math
+import threading
+import time
+from collections import deque
+
+import numpy as np
+
+from brakebci.errors import InputError
+from brakebci.loopback import banner_muted, configure_lsl
+from brakebci.signals import MAX_STAMP_JUMP_S, Recording
+
+MIN_SPEED, MAX_SPEED = 0.1, 1000.0
+_SHORTEST_TICK_S = 0.002
+_BREAK_S = 1.5 * MAX_STAMP_JUMP_S
+# LSL loses what is pushed just after a consumer connects, and what is still queued when the outlet closes.
+_SETTLE_S, _LINGER_S = 0.25, 0.5
+
+
+def check_speed(speed: float) -> None:
+    if not MIN_SPEED <= speed <= MAX_SPEED:
+        raise InputError(f"--speed is {speed:g}. Choose from {MIN_SPEED:g} to {MAX_SPEED:g}.")
+
+
+class Replayer:
+    """Publishes the streams `name` and `name-markers`. Each sample is stamped with the time at which it is due."""
+
+    def __init__(self, recording: Recording, name: str) -> None:
+        if not name.strip():
+            raise InputError("The stream's name is empty. Give one with --name.")
+        configure_lsl()
+        import pylsl
+
+        self._recording = recording
+        self._stopped = threading.Event()
+        self.position_s = 0.0
+        channels = recording.layout.channels
+        info = pylsl.StreamInfo(name, "EEG", len(channels), recording.layout.sfreq_hz, "float32", f"brakebci-{name}")
+        info.set_channel_labels([channel.name for channel in channels])
+        info.set_channel_types([channel.type.upper() for channel in channels])
+        info.set_channel_units(["microvolts" if channel.is_voltage else "none" for channel in channels])
+        markers = pylsl.StreamInfo(
+            f"{name}-markers", "Markers", 1, pylsl.IRREGULAR_RATE, "string", f"brakebci-{name}-markers"
+        )
+        with banner_muted():
+            self._signals, self._markers = pylsl.StreamOutlet(info), pylsl.StreamOutlet(markers)
+
+    def wait_for_consumer(self, timeout_s: float) -> bool:
+        """Return whether something reads the signals."""
+        if not self._signals.wait_for_consumers(timeout_s):
+            return False
+        time.sleep(_SETTLE_S)
+        return True
+
+    def play(self, speed: float = 1.0, *, loop: bool = False) -> None:
+        """Push the recording in time, until it ends or `close` is called. `position_s` follows it.
+
+        A break, and the end of a loop, become a pause that shows in the stamps.
+        """
+        segments = self._recording.segments()
+        for segment in itertools.cycle(segments) if loop else segments:
+            self._play_segment(segment, speed)
+            if self._stopped.wait(_BREAK_S if loop or segment is not segments[-1] else _LINGER_S):
+                return
+
+    def close(self) -> None:
+        self._stopped.set()
+
+    def _play_segment(self, segment: slice, speed: float) -> None:
+        recording, sfreq_hz = self._recording, self._recording.layout.sfreq_hz
+        pace_hz, last = sfreq_hz * speed, len(recording.samples) - 1
+        origin_s = time.monotonic() - segment.start / pace_hz
+        markers = deque(m for m in recording.markers if segment.start <= min(m.time_s * sfreq_hz, last) < segment.stop)
+        position = segment.start
+        while position < segment.stop and not self._stopped.is_set():
+            time.sleep(max(origin_s + position / pace_hz - time.monotonic(), _SHORTEST_TICK_S))
+            stop = min(max(math.floor((time.monotonic() - origin_s) * pace_hz), position) + 1, segment.stop)
+            stamps = origin_s + np.arange(position, stop) / pace_hz
+            self._signals.push_chunk(recording.samples[position:stop], stamps.tolist())
+            position, self.position_s = stop, stop / sfreq_hz
+            while markers and (markers[0].time_s * sfreq_hz < position or position == segment.stop):
+                marker = markers.popleft()
+                self._markers.push_sample([marker.label], origin_s + marker.time_s / speed)

@@ -1,0 +1,77 @@
+"""The daemon's side of the acquisition process: starting it, being woken by it, and ending it."""
+
+import os
+import select
+import socket
+import subprocess
+import sys
+import tempfile
+
+import msgspec
+
+from brakebci.config import Config
+from brakebci.service.notices import Connected, Notice
+from brakebci.service.ring import Ring, anonymous_file
+
+_STOP_S = 2.0
+_DECODER = msgspec.json.Decoder(Notice)
+
+
+class Acquisition:
+    """One acquisition process. `ring` is set once it has connected, and `ended` once it has said its last."""
+
+    def __init__(self, config: Config) -> None:
+        self._link, far_end = socket.socketpair()
+        self._ring_descriptor = anonymous_file()
+        descriptors = (far_end.fileno(), self._ring_descriptor)
+        with far_end, tempfile.TemporaryFile() as settings:
+            settings.write(msgspec.json.encode(config))
+            settings.seek(0)
+            # In a session of its own it does not get the terminal's Ctrl-C: the daemon ends it, in order.
+            # -P keeps files in the working folder from shadowing modules.
+            self._process = subprocess.Popen(
+                [sys.executable, "-P", "-m", "brakebci.service.acquire", *map(str, descriptors)],
+                stdin=settings,
+                stdout=subprocess.DEVNULL,
+                pass_fds=descriptors,
+                start_new_session=True,
+                env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
+            )
+        self._poller = select.poll()
+        self._poller.register(self._link, select.POLLIN)
+        self._unread = b""
+        self.ring: Ring | None = None
+        self.ended = False
+
+    def wait(self, timeout_s: float) -> list[Notice]:
+        """Sleep until a hop is ready, a notice comes or the time is over, and return the notices."""
+        if not self._poller.poll(max(timeout_s, 0.0) * 1000):
+            return []
+        received = self._link.recv(65536)
+        if received == b"\n" and not self._unread:
+            return []
+        self.ended = not received
+        *lines, self._unread = (self._unread + received).split(b"\n")
+        notices: list[Notice] = [_DECODER.decode(line) for line in lines if line]
+        for notice in notices:
+            if isinstance(notice, Connected):
+                self.ring = Ring(self._ring_descriptor, len(notice.layout.channels), notice.capacity)
+        return notices
+
+    def dismiss(self) -> None:
+        """Ask the process to end, without waiting for it."""
+        self._process.terminate()
+
+    @property
+    def running(self) -> bool:
+        return self._process.poll() is None
+
+    def close(self, timeout_s: float = _STOP_S) -> None:
+        self.dismiss()
+        try:
+            self._process.wait(timeout_s)
+        except subprocess.TimeoutExpired:
+            self._process.kill()
+            self._process.wait()
+        self._link.close()
+        os.close(self._ring_descriptor)

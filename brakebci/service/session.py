@@ -1,0 +1,193 @@
+"""One connection to a source: its chunks go through the engine, and come out as messages. No I/O of its own."""
+
+import itertools
+import logging
+from collections import deque
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from brakebci.engine.detector import Decision, Detector
+from brakebci.engine.model import Model
+from brakebci.protocol import BRAKE_TTL_MS, Brake, Message, Score, State, Status
+from brakebci.service.network_message import NetworkMessages
+from brakebci.service.ring import Chunk
+from brakebci.signals import MAX_STAMP_JUMP_S, Float32Array, Float64Array, Layout
+from brakebci.units import implausible_amplitude
+
+# Samples older than this are skipped: catching up on them would only delay the present.
+_BACKLOG_S = 2.0
+_STALL_MARGIN_S = 0.15
+_N_PAUSES = 50
+_UNIT_CHECK_S = 1.5
+_STARTER_DETAIL = "The starter model was trained on simulation and is not calibrated for this driver."
+_log = logging.getLogger(__name__)
+
+
+class Session:
+    """Decides on a source's samples, as far as they are unbroken and fresh.
+
+    Parameters
+    ----------
+    event_ids
+        Shared by all sessions of a run, so that no id comes twice.
+    max_age_s
+        No decision is made on a sample older than this.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        layout: Layout,
+        send: Callable[[Message], None],
+        event_ids: Iterator[int],
+        max_age_s: float,
+        now_s: float,
+    ) -> None:
+        self.detector = Detector(model, layout, all_networks=True)
+        self._layout, self._send, self._event_ids, self._max_age_s = layout, send, event_ids, max_age_s
+        self._network_messages = NetworkMessages(model.settings.inputs.channels)
+        self._last_stamp: float | None = None
+        self._last_arrival_s = now_s
+        self._pauses_s: deque[float] = deque(maxlen=_N_PAUSES)
+        self._first_samples: list[Float32Array] | None = []
+        self._brake: Brake | None = None
+        self._last_score = Score(0.0, 0.0, 0.0)
+        self._stalled = self._wrong_unit = False
+        self._restart_reason = ""
+        self.dropped = 0
+
+    def take(self, chunk: Chunk, now_s: float) -> None:
+        samples, stamps, n_lost = chunk
+        if not len(stamps):
+            if n_lost:
+                self._restart("overrun", n_lost)
+            return
+        first, last = stamps.item(0), stamps.item(-1)
+        previous = first if self._last_stamp is None else self._last_stamp
+        self._stalled = False
+        if n_lost or now_s - first > _BACKLOG_S or not (0 <= first - previous <= last - previous <= MAX_STAMP_JUMP_S):
+            self._take_broken(chunk, previous, now_s)
+        else:
+            self._decide(samples, stamps, now_s)
+        if self._last_stamp is not None:
+            self._pauses_s.append(now_s - self._last_arrival_s)
+        self._last_stamp, self._last_arrival_s = last, now_s
+        self._check_unit(samples)
+
+    def check_stall(self, now_s: float) -> None:
+        """Disarm if samples are overdue. A source that sends in blocks gets the time that it usually takes."""
+        pauses_s = sorted(self._pauses_s)
+        usual_s = min(pauses_s[-2], MAX_STAMP_JUMP_S) if len(pauses_s) > 1 else MAX_STAMP_JUMP_S
+        if now_s - self._last_arrival_s > usual_s + _STALL_MARGIN_S:
+            self._stalled = True
+            self.end_intent()
+
+    def end_intent(self) -> None:
+        self.detector.disarm()
+        if self._brake is not None:
+            self._send_brake(active=False)
+
+    def status(self) -> Status:
+        detector, front = self.detector, self.detector.frontend
+        starter = detector.model.settings.training.starter
+        faults = {
+            "stalled": self._stalled,
+            "late": detector.inhibited and not self._wrong_unit,
+            "implausible_unit": self._wrong_unit,
+        }
+        reasons = [name for name, holds in faults.items() if holds]
+        if front.ready:
+            self._restart_reason = ""
+        state: State = (
+            "armed"
+            if detector.armed
+            else "degraded"
+            if reasons or front.ready or not front.trusted or self._restart_reason
+            else "warming"
+        )
+        reasons += filter(None, (self._restart_reason, *front.fault_reasons(), "starter_model" * starter))
+        return Status(
+            state,
+            reasons,
+            active=self._brake is not None,
+            event=self._brake.event if self._brake else None,
+            bad_channels=list(front.faults),
+            dropped=self.dropped,
+            detail=_STARTER_DETAIL * starter,
+            model=detector.model.name,
+            calibrated=not starter,
+            threshold=detector.threshold.begin,
+        )
+
+    def _take_broken(self, chunk: Chunk, previous: float, now_s: float) -> None:
+        samples, stamps, n_lost = chunk
+        fresh = np.flatnonzero(now_s - stamps <= _BACKLOG_S)
+        n_stale = int(fresh[0]) if len(fresh) else len(stamps)
+        if n_lost or n_stale:
+            self._restart("overrun" if n_lost else "backlog", n_lost + n_stale)
+            samples, stamps = samples[n_stale:], stamps[n_stale:]
+            previous = stamps[0] if len(stamps) else previous
+        jumps_s = np.diff(stamps, prepend=previous)
+        breaks = np.flatnonzero(~(np.abs(jumps_s) <= MAX_STAMP_JUMP_S)).tolist()
+        for start, stop in itertools.pairwise(sorted({0, *breaks, len(stamps)})):
+            if start in breaks:
+                self._restart("gap", 0)
+            self._decide(samples[start:stop], stamps[start:stop], now_s)
+
+    def _restart(self, reason: str, n_skipped: int) -> None:
+        self.dropped += n_skipped
+        self._restart_reason = reason
+        self.detector.restart(n_skipped)
+        self.end_intent()
+
+    def _decide(self, samples: Float32Array, stamps: Float64Array, now_s: float) -> None:
+        if now_s - stamps.item(0) > self._max_age_s >= now_s - stamps.item(-1):
+            # The late samples still go through the filters, so that the fresh ones can be decided on at once.
+            n_late = int(np.argmax(now_s - stamps <= self._max_age_s))
+            self._decide(samples[:n_late], stamps[:n_late], now_s)
+            samples, stamps = samples[n_late:], stamps[n_late:]
+        self.detector.inhibited = self._wrong_unit or now_s - stamps.item(0) > self._max_age_s
+        for output in self.detector.push(samples):
+            if not isinstance(output, Decision):
+                self._send(self._network_messages.build(output, self._last_score.t, self._last_score.sample_time))
+                continue
+            if self.detector.armed:
+                self._last_score = Score(output.t, stamps.item(output.row), output.score)
+            if output.changed:
+                self._send_brake(output.active)
+            if self.detector.armed:
+                self._send(self._last_score)
+
+    def _send_brake(self, active: bool) -> None:
+        """An intent that a fault ends carries the last score that was made."""
+        detector, score = self.detector, self._last_score
+        event = next(self._event_ids) if self._brake is None else self._brake.event
+        quorum = detector.model.settings.quorum.k
+        brake = Brake(
+            event,
+            active,
+            score.t,
+            score.sample_time,
+            score.score,
+            detector.votes,
+            quorum,
+            BRAKE_TTL_MS,
+            detector.model.name,
+        )
+        self._send(brake)
+        self._brake = brake if active else None
+
+    def _check_unit(self, samples: Float32Array) -> None:
+        """Look at the amplitude before arming, and again and again for as long as it cannot be EEG in microvolts."""
+        if self._first_samples is None:
+            return
+        self._first_samples.append(samples)
+        if sum(map(len, self._first_samples)) < _UNIT_CHECK_S * self._layout.sfreq_hz:
+            return
+        remedy = "set unit or microvolts_per_count under [signal] in the config"
+        message = implausible_amplitude(np.concatenate(self._first_samples), self._layout, remedy=remedy)
+        if message and not self._wrong_unit:
+            _log.warning("%s", message)
+        self._wrong_unit = message is not None
+        self._first_samples = [] if message else None

@@ -1,0 +1,62 @@
+"""What every source provides."""
+
+import time
+from typing import Protocol
+
+import numpy as np
+
+from brakebci.channels import ELECTRODE_TYPES, known_type, type_from_name
+from brakebci.config import SignalConfig
+from brakebci.errors import InputError
+from brakebci.signals import Channel, Float32Array, Float64Array, Layout
+from brakebci.units import is_undeclared, microvolts_per
+
+MAX_SOURCE_CHANNELS = 1024
+MAX_SOURCE_SFREQ_HZ = 20_000.0
+
+
+class SourceAbsentError(Exception):
+    """The source is not there, or is gone. The message says what was seen, and what to do."""
+
+
+class Source(Protocol):
+    layout: Layout
+    warnings: list[str]
+
+    def read(self, n_wanted: int, timeout_s: float) -> tuple[Float32Array, Float64Array]:
+        """Wait for `n_wanted` samples, and return all there are, in microvolts, with stamps on the LSL clock.
+
+        The arrays are valid until the next call.
+        """
+
+    def close(self) -> None: ...
+
+
+def describe_channels(
+    labels: list[str], types: list[str], units: list[str], config: SignalConfig
+) -> tuple[tuple[Channel, ...], Float32Array]:
+    """Return the channels, after the user's corrections, and the factor that turns each into microvolts."""
+    if config.channels is not None:
+        if len(config.channels) != len(labels):
+            raise InputError(
+                f"[signal] channels has {len(config.channels)} names, but the source has {len(labels)} channels. "
+                "Name every channel, in the source's order."
+            )
+        labels = list(config.channels)
+    override = config.microvolts_per_count or (microvolts_per(config.unit) if config.unit else None)
+    channels, factors = [], []
+    for number, (label, declared_type, unit) in enumerate(zip(labels, types, units, strict=True), 1):
+        name = label.strip() or f"Ch{number}"
+        kind = known_type(declared_type) or "eeg"
+        kind = type_from_name(name) if kind == "eeg" else kind
+        factor = microvolts_per(unit)
+        if kind in ELECTRODE_TYPES:
+            factor = override or factor or (1.0 if is_undeclared(unit) else None)
+        channels.append(Channel(name, kind, factor is not None))
+        factors.append(factor or 1.0)
+    return tuple(channels), np.array(factors, np.float32)
+
+
+def arrival_stamps(n_samples: int, sfreq_hz: float) -> Float64Array:
+    """Stamp samples that have no usable time of their own, as if the newest was taken just now."""
+    return time.monotonic() - np.arange(n_samples - 1, -1, -1) / sfreq_hz

@@ -1,0 +1,154 @@
+"""From recordings to a model, with what to expect of it."""
+
+from dataclasses import dataclass, field
+
+import msgspec
+import numpy as np
+
+from brakebci import __version__
+from brakebci.engine.quorum import onsets, quorum_scores
+from brakebci.engine.settings import EventLabels, ModelSettings, Training, TrainingFile
+from brakebci.errors import InputError
+from brakebci.evaluation.curves import chance_p_value
+from brakebci.evaluation.events import Events, find_events, resolve_labels
+from brakebci.evaluation.scoring import BUSY_S, Outcome, score_alarms
+from brakebci.signals import Recording
+from brakebci.training.frames import Frames, extract_frames
+from brakebci.training.methods import find_method
+from brakebci.training.survey import survey
+from brakebci.training.threshold import choose_threshold
+
+MIN_EVENTS = 20
+MAX_FALSE_ALARMS_PER_HOUR = 1000.0
+_ADVISED_EVENTS = 60
+_MIN_QUIET_S = 15.0
+# Below this many false alarms in the whole calibration, their rate cannot be told from the data.
+_MIN_EXPECTED_FALSE_ALARMS = 3.0
+_CHANCE_LEVEL = 0.005
+
+
+@dataclass(frozen=True)
+class Options:
+    """What the user chose. `channels` left empty means all EEG channels."""
+
+    labels: EventLabels = field(default_factory=EventLabels)
+    method: str = "too"
+    channels: tuple[str, ...] = ()
+    emg: str | None = None
+    gas: str | None = None
+    false_alarms_per_hour: float = 10.0
+    seed: int = 0
+    starter: bool = False
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """A model file's content, and the cross-validated outcome for each of its thresholds."""
+
+    content: bytes
+    settings: ModelSettings
+    expected: list[Outcome]
+    ablation: dict[str, float]
+    kept: str
+    warnings: list[str]
+
+
+def calibrate(recordings: list[Recording], options: Options) -> Calibration:
+    rate = options.false_alarms_per_hour
+    if not 0 < rate <= MAX_FALSE_ALARMS_PER_HOUR:
+        raise InputError(
+            f"--false-alarms is {rate:g} an hour. Choose more than 0 and at most {MAX_FALSE_ALARMS_PER_HOUR:g}."
+        )
+    method = find_method(options.method)
+    labels = resolve_labels(options.labels, recordings)
+    events = [find_events(recording, labels) for recording in recordings]
+    files = _describe(recordings, events)
+    _require_events(sum(file.n_events for file in files), "")
+
+    inputs = survey(recordings, method.band, options.channels, options.emg, options.gas, labels)
+    frames = extract_frames(
+        recordings, events, inputs if method.needs_networks else msgspec.structs.replace(inputs, networks=None)
+    )
+    armed = [frames.ready & frames.leg_ready, frames.ready] if inputs.leg_channels else [frames.ready]
+    _require_events(int(frames.events_within(armed[0]).sum()), " in good signal, after the first 2 s of a recording")
+    _require_normal_driving((frames.quiet() & armed[0]).sum() / frames.frame_hz)
+
+    fit = method.fit(frames, options.seed)
+    traces = [
+        frames.trace(quorum_scores(cells, method.quorum), mask)
+        for cells, mask in zip(fit.held_out_cells, armed, strict=True)
+    ]
+    thresholds = tuple(choose_threshold(trace, rate) for trace in traces)
+    expected = [
+        score_alarms([trace], [trace.t[onsets(trace.scores, threshold, method.quorum, frames.frame_hz)]])
+        for trace, threshold in zip(traces, thresholds, strict=True)
+    ]
+    settings = ModelSettings(
+        method=options.method,
+        inputs=inputs,
+        window_frames=fit.window_frames,
+        state_shapes=fit.graph.state_shapes,
+        quorum=method.quorum,
+        thresholds=thresholds,
+        training=Training(
+            files, labels, recordings[0].layout.sfreq_hz, rate, options.seed, __version__, options.starter
+        ),
+        reads_networks=fit.reads_networks,
+    )
+    warnings = _warnings(frames, files, expected[0], rate, [chance_p_value(trace) for trace in traces])
+    return Calibration(fit.graph.serialise(settings), settings, expected, fit.ablation, fit.kept, warnings)
+
+
+def _describe(recordings: list[Recording], events: list[Events]) -> tuple[TrainingFile, ...]:
+    files: dict[str, TrainingFile] = {}
+    for recording, own in zip(recordings, events, strict=True):
+        digest = recording.digest()
+        if digest in files:
+            raise InputError(
+                f"{files[digest].name} and {recording.name} hold the same samples, so the model would be tested on "
+                "what it was fitted to. Give each recording once."
+            )
+        files[digest] = TrainingFile(recording.name, digest, recording.duration_s, len(own.stimuli_s))
+    return tuple(files.values())
+
+
+def _require_events(n_events: int, condition: str) -> None:
+    if n_events < MIN_EVENTS:
+        raise InputError(
+            f"Too few events: {n_events} stimuli{condition}, and calibration needs at least {MIN_EVENTS}. "
+            "Add recordings, or more labels to --stimulus."
+        )
+
+
+def _require_normal_driving(quiet_s: float) -> None:
+    if quiet_s < _MIN_QUIET_S:
+        raise InputError(
+            f"Only {quiet_s:.0f} s lie more than {BUSY_S:g} s after a stimulus, and the threshold needs at least "
+            f"{_MIN_QUIET_S:g} s of normal driving. Leave more time between stimuli, or add a recording without any."
+        )
+
+
+def _warnings(
+    frames: Frames, files: tuple[TrainingFile, ...], outcome: Outcome, rate: float, p_values: list[float]
+) -> list[str]:
+    warnings = []
+    if p_values[0] > _CHANCE_LEVEL:
+        warnings.append(
+            f"The model is no better than chance (p = {p_values[0]:.2f}). Do not drive with it. Check that the "
+            "stimulus markers are the right ones and on the EEG's clock, and check the electrodes."
+        )
+    elif p_values[-1] > _CHANCE_LEVEL:
+        warnings.append(f"The EEG alone is no better than chance (p = {p_values[-1]:.2f}): the model rests on the leg.")
+    if outcome.events < _ADVISED_EVENTS:
+        warnings.append(f"Only {outcome.events} events: the model will be weak. About 100 or more are advisable.")
+    if rate * outcome.quiet_hours < _MIN_EXPECTED_FALSE_ALARMS:
+        warnings.append(
+            f"The recordings are too short for {rate:g} false alarms an hour: they hold {outcome.quiet_hours * 60:.1f} "
+            f"min of normal driving, and that rate needs {_MIN_EXPECTED_FALSE_ALARMS / rate * 60:.0f}. The threshold "
+            "is extrapolated, and the true rate may be several times higher or lower."
+        )
+    if empty := [file.name for file in files if not file.n_events]:
+        warnings.append(f"No stimulus in {', '.join(empty)}: all of it was taken as normal driving.")
+    if n_unanswered := int(np.isnan(frames.events.responses_s).sum()) % len(frames.events.responses_s):
+        warnings.append(f"{n_unanswered} stimuli have no response; for them 665 ms stands in for the pedal time.")
+    return warnings

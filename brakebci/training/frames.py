@@ -1,0 +1,104 @@
+"""Calibration recordings as the engine's frames, and their split into folds."""
+
+import itertools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from brakebci.engine.frontend import Frontend
+from brakebci.engine.offline import chunks
+from brakebci.engine.settings import InputSettings
+from brakebci.evaluation.events import Events
+from brakebci.evaluation.scoring import BUSY_S, Trace, is_normal_driving
+from brakebci.signals import BoolArray, Float32Array, Float64Array, IntArray, Recording
+
+N_FOLDS = 5
+# No model looks further back than this, so frames this far apart share no sample.
+LONGEST_WINDOW_S = 1.5
+_PAUSE_BETWEEN_FILES_S = 10.0
+
+
+@dataclass(frozen=True)
+class Fold:
+    """A stretch of time that is held out, and the frames that may be fitted on meanwhile."""
+
+    held_out: slice
+    fitted: BoolArray
+
+
+@dataclass(frozen=True)
+class Frames:
+    """All recordings end to end, one row per frame. Each begins with its warm-up, so no window joins two."""
+
+    frame_hz: float
+    t: Float64Array
+    eeg: Float32Array
+    leg: Float32Array
+    network: Float32Array
+    ready: BoolArray
+    leg_ready: BoolArray
+    events: Events
+
+    def at(self, times_s: Float64Array) -> IntArray:
+        """Return the frames nearest to these times."""
+        return np.minimum(np.searchsorted(self.t, times_s - 0.5 / self.frame_hz), len(self.t) - 1).astype(np.int64)
+
+    def n_frames(self, duration_s: float) -> int:
+        return round(duration_s * self.frame_hz)
+
+    def quiet(self) -> BoolArray:
+        return self.ready & is_normal_driving(self.t, self.events)
+
+    def events_within(self, usable: BoolArray, after_s: float = 1.0) -> BoolArray:
+        """Which events have only usable frames from their stimulus until `after_s` later."""
+        spans = self.at(self.events.stimuli_s)[:, None] + np.arange(self.n_frames(after_s) + 1)
+        return np.asarray(np.append(usable, False)[np.minimum(spans, len(usable))].all(axis=1))
+
+    def trace(self, scores: Float64Array, armed: BoolArray) -> Trace:
+        return Trace(self.t, np.where(armed, scores, np.nan), self.frame_hz, self.events)
+
+    def folds(self) -> list[Fold]:
+        """Split time into stretches with equally many events, cut in normal driving."""
+        onsets = self.at(self.events.stimuli_s[self.events_within(self.ready)])
+        firsts = [len(onsets) * i // N_FOLDS for i in range(1, N_FOLDS)]
+        cuts = [
+            0,
+            *(min((onsets[i - 1] + self.n_frames(BUSY_S) + onsets[i]) // 2, onsets[i]) for i in firsts),
+            len(self.t),
+        ]
+        n_guard = self.n_frames(LONGEST_WINDOW_S)
+        folds = []
+        for start, stop in itertools.pairwise(cuts):
+            fitted = self.ready.copy()
+            fitted[max(start - n_guard, 0) : stop + n_guard] = False
+            folds.append(Fold(slice(start, stop), fitted))
+        return folds
+
+
+def extract_frames(recordings: list[Recording], events: list[Events], settings: InputSettings) -> Frames:
+    """Push the recordings through the same stages as the daemon does."""
+    n_most = sum(math.ceil(recording.duration_s * settings.frame_hz) + 1 for recording in recordings)
+    n_channels = len(settings.channels)
+    t, ready, leg_ready = np.zeros(n_most), np.zeros(n_most, bool), np.zeros(n_most, bool)
+    eeg = np.zeros((n_most, n_channels), np.float32)
+    leg = np.zeros((n_most, len(settings.leg_channels)), np.float32)
+    network = np.zeros((n_most, 2 * n_channels), np.float32)
+    starts_s = np.cumsum([0.0, *(recording.duration_s + _PAUSE_BETWEEN_FILES_S for recording in recordings[:-1])])
+    n = 0
+    for recording, start_s in zip(recordings, starts_s, strict=True):
+        front = Frontend(settings, recording.layout)
+        for after_break, samples in chunks(recording, "Conditioning"):
+            if after_break:
+                front.restart()
+            for _ in front.frames(samples):
+                t[n] = start_s + front.index / recording.layout.sfreq_hz
+                eeg[n], leg[n], network[n] = front.eeg, front.leg, front.network
+                ready[n], leg_ready[n] = front.ready, front.leg_ready
+                front.finish_hop()
+                n += 1
+    joined = Events(
+        np.concatenate([own.stimuli_s + start_s for own, start_s in zip(events, starts_s, strict=True)]),
+        np.concatenate([own.responses_s + start_s for own, start_s in zip(events, starts_s, strict=True)]),
+    )
+    return Frames(settings.frame_hz, t[:n], eeg[:n], leg[:n], network[:n], ready[:n], leg_ready[:n], joined)

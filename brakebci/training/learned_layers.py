@@ -1,0 +1,208 @@
+"""TOO's upper layers, trained on what counts live: one high cell before the pedal, and none in normal driving.
+
+They see the matched filters' evidence for held-out time only. On its own training events a template finds its own
+noise again, and layers trained on that would expect evidence that a new drive never gives.
+"""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from brakebci.evaluation.events import EARLIEST_S
+from brakebci.signals import BoolArray, Float32Array, Float64Array, IntArray
+from brakebci.training.frames import Frames
+from brakebci.training.graph import Graph
+
+_N_HIDDEN = 16
+_LEG_WINDOW_S = 0.5
+_STRETCH_S = 0.5
+_N_ROUNDS, _N_STEPS = 4, 30
+_N_HARDEST, _N_OTHERS = 150, 150
+# An event is rewarded once for each of these leads that it is caught with.
+_LEADS_S = (0.0, 0.1, 0.2)
+
+
+def _array(tensor: Tensor) -> Float64Array:
+    return tensor.detach().double().numpy()
+
+
+class EegLayers(nn.Module):
+    """Adds a small network, and a term from the brain networks, to the evidence for each delay. Both start at zero."""
+
+    learning_rate = 0.02
+
+    def __init__(
+        self, bank_rows: Float32Array, log_prior: Float64Array, network: Float32Array | None, fitted: BoolArray
+    ) -> None:
+        super().__init__()
+        self.rows = torch.from_numpy(bank_rows)
+        self.n_delays = len(log_prior)
+        self.row_mean, self.row_scale = _standardiser(bank_rows[fitted])
+        self.log_prior = torch.tensor(log_prior, dtype=torch.float32)
+        self.hidden = nn.Linear(bank_rows.shape[1], _N_HIDDEN)
+        self.mix = nn.Parameter(torch.zeros(self.n_delays, _N_HIDDEN))
+        self.log_gain = nn.Parameter(torch.zeros(()))
+        self.tilt = nn.Parameter(torch.zeros(()))
+        self.ramp = torch.linspace(-1, 1, self.n_delays)
+        self.network = None if network is None else torch.from_numpy(network)
+        if network is not None:
+            self.network_mean, self.network_scale = _standardiser(network[fitted])
+            self.network_weights = nn.Parameter(torch.zeros(network.shape[1]))
+
+    def forward(self, at: Tensor) -> Tensor:
+        """Return the evidence for each delay at these frames."""
+        rows = self.rows[at]
+        hidden = torch.relu(self.hidden((rows - self.row_mean) / self.row_scale))
+        evidence: Tensor = self.log_gain.exp() * rows[..., : self.n_delays] + self._bias() + hidden @ self.mix.T
+        if self.network is None:
+            return evidence
+        return evidence + ((self.network[at] - self.network_mean) @ self._network_weights())[..., None]
+
+    def _bias(self) -> Tensor:
+        return self.log_prior + self.tilt * self.ramp
+
+    def _network_weights(self) -> Tensor:
+        return self.network_weights / self.network_scale / len(self.network_weights) ** 0.5
+
+    def penalty(self) -> Tensor:
+        """In nats over the whole data, so that more events allow larger weights."""
+        total = 10 * self.mix.square().sum() + 2 * self.hidden.weight.square().sum() + self.log_gain**2 + self.tilt**2
+        return total if self.network is None else total + 10 * self.network_weights.square().sum()
+
+    def add_to(self, graph: Graph, rows: str, network: str, n_network: int) -> str:
+        weights = _array(self.hidden.weight / self.row_scale)
+        hidden = graph.op("Relu", graph.conv(rows, weights, _array(self.hidden.bias) - weights @ _array(self.row_mean)))
+        direct = float(self.log_gain.detach().exp()) * np.eye(self.n_delays, self.rows.shape[1])
+        mixing = np.hstack([direct, _array(self.mix)])
+        evidence = graph.conv(graph.op("Concat", rows, hidden, axis=1), mixing, _array(self._bias()))
+        if self.network is None:
+            branch, offset = np.zeros(n_network), 0.0
+        else:
+            branch = _array(self._network_weights())
+            offset = -float(branch @ _array(self.network_mean))
+        return graph.op("Add", evidence, graph.conv(network, branch[None], [offset]))
+
+
+class LegLayers(nn.Module):
+    """Adds the evidence of EMG and gas to that of the EEG, for each delay: the leg must move when the brain says so."""
+
+    learning_rate = 0.03
+
+    def __init__(self, eeg_evidence: Tensor, frames: Frames, fitted: BoolArray) -> None:
+        super().__init__()
+        self.eeg_evidence = eeg_evidence
+        self.n_taps = frames.n_frames(_LEG_WINDOW_S)
+        self.leg = torch.from_numpy(np.pad(frames.leg, ((self.n_taps - 1, 0), (0, 0)))).unfold(0, self.n_taps, 1)
+        self.mean, self.scale = _standardiser(frames.leg[fitted])
+        self.basis = torch.tensor(_recent_contrasts(self.n_taps), dtype=torch.float32)
+        self.hidden = nn.Linear(frames.leg.shape[1] * self.basis.shape[1], _N_HIDDEN)
+        # The weights vary smoothly with the delay: a level, a slope and a bend.
+        ramp = torch.linspace(-1, 1, eeg_evidence.shape[1])
+        self.shapes = torch.stack([torch.ones_like(ramp), ramp, ramp**2 - 1 / 3])
+        self.mix = nn.Linear(_N_HIDDEN, len(self.shapes))
+        nn.init.zeros_(self.mix.weight)
+        nn.init.zeros_(self.mix.bias)
+        self.log_gain = nn.Parameter(torch.zeros(()))
+
+    def forward(self, at: Tensor) -> Tensor:
+        contrasts = ((self.leg[at] - self.mean[:, None]) / self.scale[:, None]) @ self.basis
+        hidden = torch.tanh(self.hidden(contrasts.flatten(-2)))
+        evidence: Tensor = self.log_gain.exp() * self.eeg_evidence[at] + self.mix(hidden) @ self.shapes
+        return evidence
+
+    def penalty(self) -> Tensor:
+        return 0.2 * self.mix.weight.square().sum() + 0.2 * self.hidden.weight.square().sum() + self.log_gain**2
+
+    def add_to(self, graph: Graph, eeg_evidence: str, leg: str) -> str:
+        n_legs = len(self.mean)
+        weights = _array(self.hidden.weight.reshape(_N_HIDDEN, n_legs, -1) @ self.basis.T / self.scale[:, None])
+        bias = _array(self.hidden.bias) - weights.sum(axis=2) @ _array(self.mean)
+        hidden = graph.op("Tanh", graph.conv(graph.with_past(leg, "past_leg", n_legs, self.n_taps - 1), weights, bias))
+        added = graph.conv(hidden, _array(self.shapes.T @ self.mix.weight), _array(self.mix.bias @ self.shapes))
+        return graph.op("Add", graph.op("Mul", eeg_evidence, graph.constant(_array(self.log_gain.exp()))), added)
+
+
+def _standardiser(values: Float32Array) -> tuple[Tensor, Tensor]:
+    deviation = values.std(axis=0)
+    return torch.from_numpy(values.mean(axis=0)), torch.from_numpy(np.where(deviation > 1e-9, deviation, np.float32(1)))
+
+
+def _recent_contrasts(n_taps: int) -> Float64Array:
+    """Return, as columns, the means over intervals that widen into the past, each less the oldest; and the oldest."""
+    edges = n_taps - np.array([0, 1, 2, 3, 5, 8, 12, n_taps])
+    means = np.zeros((n_taps, len(edges) - 1))
+    for column, (stop, start) in enumerate(itertools.pairwise(edges)):
+        means[start:stop, column] = 1 / (stop - start)
+    means[:, :-1] -= means[:, -1:]
+    return means
+
+
+@dataclass(frozen=True)
+class _Examples:
+    """Frames as indices: each event's, with those that are in time for each lead; and stretches of normal driving."""
+
+    events: Tensor
+    in_time: Tensor
+    stretches: Tensor
+
+
+def _examples(frames: Frames, fitted: BoolArray, n_vote_frames: int) -> _Examples:
+    chosen = frames.events_within(fitted)
+    stimuli_s = frames.events.stimuli_s[chosen]
+    spans = frames.at(stimuli_s)[:, None] + np.arange(frames.n_frames(EARLIEST_S) + 1, frames.n_frames(1.0))
+    latest_s = frames.events.deadlines_s[chosen] - n_vote_frames / frames.frame_hz
+    in_time = np.stack([frames.t[spans] <= latest_s[:, None] - lead_s for lead_s in _LEADS_S])
+    in_time[:, :, 0] = True
+    n_stretch = frames.n_frames(_STRETCH_S)
+    stretches: IntArray = np.arange(len(fitted) // n_stretch * n_stretch).reshape(-1, n_stretch)
+    stretches = stretches[(frames.quiet() & fitted)[stretches].all(axis=1)]
+    return _Examples(torch.from_numpy(spans), torch.from_numpy(in_time), torch.from_numpy(stretches))
+
+
+def cells_of(evidence: Tensor) -> Tensor:
+    return evidence.logsumexp(-1)
+
+
+def train(layers: EegLayers | LegLayers, frames: Frames, fitted: BoolArray, n_vote_frames: int) -> None:
+    """Fit the layers, in rounds that each mine the hardest stretches of normal driving anew."""
+    examples = _examples(frames, fitted, n_vote_frames)
+    n_events, n_stretches = len(examples.events), len(examples.stretches)
+    if not (n_events and n_stretches):
+        return
+    offset = nn.Parameter(torch.zeros(()))
+    optimiser = torch.optim.Adam(
+        [{"params": layers.parameters()}, {"params": [offset], "lr": 0.1}], layers.learning_rate
+    )
+    lead_weights = torch.tensor([0.5, 0.25, 0.25])[:, None]
+    for round_number in range(_N_ROUNDS):
+        with torch.no_grad():
+            peaks = torch.cat([cells_of(layers(part)).logsumexp(-1) for part in examples.stretches.split(2048)])
+            order = peaks.argsort(descending=True)
+            if round_number == 0:
+                offset.fill_(-float(peaks[order[min(n_events // 2, n_stretches - 1)]]))
+        rest = order[_N_HARDEST:]
+        others = rest[torch.randperm(len(rest))[:_N_OTHERS]]
+        stretches = examples.stretches[torch.cat([order[:_N_HARDEST], others])]
+        weights = torch.ones(len(stretches))
+        weights[_N_HARDEST:] = len(rest) / max(len(others), 1)
+        for _ in range(_N_STEPS):
+            optimiser.zero_grad()
+            cued = (cells_of(layers(examples.events)) + offset).masked_fill(~examples.in_time, -1e4).logsumexp(-1)
+            normal = cells_of(layers(stretches)).logsumexp(-1) + offset
+            loss = (lead_weights * _bounded_loss(-cued)).sum() + weights @ functional.softplus(normal)
+            ((loss + layers.penalty()) / n_events).backward()
+            optimiser.step()
+
+
+def _bounded_loss(margin: Tensor) -> Tensor:
+    """The logistic loss, levelling off: an event that shows nothing in time must not steer the fit."""
+    return -torch.log(0.02 + 0.98 * torch.sigmoid(-margin))
+
+
+def evidence_of(layers: EegLayers | LegLayers, frames: slice) -> Tensor:
+    with torch.no_grad():
+        return torch.cat([layers(part) for part in torch.arange(frames.start, frames.stop).split(32768)])
