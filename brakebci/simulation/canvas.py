@@ -21,7 +21,15 @@ class Canvas:
     def span(self, start_s: float, stop_s: float) -> tuple[slice, Float64Array]:
         """The rows between two times, cut to the stretch, and the time of each."""
         start, stop = (min(max(round(time_s * self.sfreq_hz), 0), len(self.samples)) for time_s in (start_s, stop_s))
-        return slice(start, stop), np.arange(start, stop) / self.sfreq_hz
+        return slice(start, stop), self.times_s(slice(start, stop))
+
+    def blocks(self, length_s: float) -> list[slice]:
+        """Consecutive rows that cover the stretch; none is empty."""
+        n_samples, n_per_block = len(self.samples), round(length_s * self.sfreq_hz)
+        return [slice(start, min(start + n_per_block, n_samples)) for start in range(0, n_samples, n_per_block)]
+
+    def times_s(self, rows: slice) -> Float64Array:
+        return np.arange(rows.start, rows.stop, dtype=np.float64) / self.sfreq_hz
 
     def add(self, rows: slice, waveform: Float64Array, pattern: Float64Array) -> None:
         """Add one waveform to all channels, weighted by the pattern."""

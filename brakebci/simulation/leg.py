@@ -43,8 +43,8 @@ def draw_leg(canvas: Canvas, actions: Sequence[Action], driver: int, rng: np.ran
     carrier_std = math.sqrt(np.mean(np.abs(signal.sosfreqz(sos, 2048)[1]) ** 2))
     state = np.zeros((len(sos), 2))
     tone, throttle = SlowGain(rng, canvas.duration_s, 1.5, 0.4), SlowGain(rng, canvas.duration_s, 2.0, 0.25)
-    for start_s in np.arange(0, canvas.duration_s, _BLOCK_S):
-        rows, times_s = canvas.span(start_s, start_s + _BLOCK_S)
+    for rows in canvas.blocks(_BLOCK_S):
+        times_s = canvas.times_s(rows)
         carrier, state = signal.sosfilt(sos, rng.standard_normal(len(times_s)), zi=state)
         emg[rows] = carrier / carrier_std * np.hypot(emg[rows], resting_uv * tone.at(times_s))
         gas[rows] *= np.minimum(cruising_gas * throttle.at(times_s), 1)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import signal
 
 from brakebci.progress import track
-from brakebci.signals import Float64Array
+from brakebci.signals import Float32Array, Float64Array
 from brakebci.simulation.canvas import Canvas
 from brakebci.simulation.head import Cap, unit
 from brakebci.simulation.potentials import Generator
@@ -46,7 +46,7 @@ class _Field:
         self._sos, self._mixing, self._gain = sos, mixing.astype(np.float32), gain
         self._state = np.zeros((len(sos), len(mixing), 2))
 
-    def advance(self, times_s: Float64Array, rng: np.random.Generator) -> Float64Array:
+    def advance(self, times_s: Float64Array, rng: np.random.Generator) -> Float32Array:
         noise = rng.standard_normal((len(self._mixing), len(times_s)), dtype=np.float32)
         sources, self._state = signal.sosfilt(self._sos, noise, zi=self._state)
         sources *= self._gain.at(times_s)
@@ -69,8 +69,8 @@ def add_ongoing(
     mains_gain, mains_wander = (SlowGain(rng, canvas.duration_s, 30.0, 0.3) for _ in range(2))
     for field in fields:
         field.advance(np.arange(-3.0, 0.0, 1 / canvas.sfreq_hz), rng)  # Lets the filters settle.
-    for start_s in track(np.arange(0, canvas.duration_s, _BLOCK_S), "Simulating EEG"):
-        rows, times_s = canvas.span(start_s, start_s + _BLOCK_S)
+    for rows in track(canvas.blocks(_BLOCK_S), "Simulating EEG"):
+        times_s = canvas.times_s(rows)
         canvas.samples[rows] += sum(field.advance(times_s, rng) for field in fields) + offsets_uv
         mains_phase = 2 * np.pi * (mains_hz * times_s + mains_wander.at(times_s))
         canvas.add(rows, np.sin(mains_phase) * mains_gain.at(times_s), mains_uv)
