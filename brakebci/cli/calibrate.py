@@ -89,12 +89,10 @@ def _as_json(result: "Calibration", out: Path) -> str:
 def _as_text(result: "Calibration", out: Path) -> str:
     from brakebci.evaluation.wording import describe_outcome
 
-    settings = result.settings
+    settings, rate = result.settings, result.settings.training.false_alarms_per_hour
     used = ", ".join([f"{len(settings.inputs.channels)} EEG channels", *settings.inputs.leg_channels])
     lines = [
-        printable(
-            f"Wrote {out}: {settings.method} on {used}, set for {settings.training.false_alarms_per_hour:g} false alarms an hour."
-        ),
+        printable(f"Wrote {out}: {settings.method} on {used}, set for {rate:g} false alarms an hour."),
     ]
     for title, outcome in zip(("What to expect", "With EEG alone"), result.expected, strict=False):
         lines += ["", f"{title} (cross-validated; 95% intervals in brackets):", *describe_outcome(outcome)]

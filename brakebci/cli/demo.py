@@ -77,7 +77,8 @@ def demo(
         )
     else:
         print(
-            f"Simulated: {n_hits} of {n_events} emergencies caught within {LATE_S:g} s, {n_early} before the pedal; false alarms: {n_false}."
+            f"Simulated: {n_hits} of {n_events} emergencies caught within {LATE_S:g} s, "
+            f"{n_early} before the pedal; false alarms: {n_false}."
         )
 
 

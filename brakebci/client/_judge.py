@@ -67,7 +67,7 @@ class Judge:
         self._last_event = self._reported_event = -1
 
     def update(self, batch: list[list[bytes]], now_s: float) -> Intent:
-        """Take in the messages that have arrived since the last call, oldest first, and return the intent at `now_s`."""
+        """Take in the messages that came since the last call, oldest first, and return the intent at `now_s`."""
         messages = [message for frames in batch if (message := _decode(frames))]
         if messages and messages[-1].run != self._run:
             self._follow(messages[-1].run)

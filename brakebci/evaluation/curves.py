@@ -62,4 +62,4 @@ def chance_p_value(trace: Trace) -> float:
 
 def _scores_at(trace: Trace, times_s: Float64Array) -> Float64Array:
     latest = np.searchsorted(trace.t, times_s + 1e-6) - 1
-    return trace.scores[latest[(latest >= 0) & (times_s <= trace.t[-1])]]
+    return np.asarray(trace.scores[latest[(latest >= 0) & (times_s <= trace.t[-1])]])

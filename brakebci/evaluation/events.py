@@ -77,7 +77,7 @@ def _channel(recording: Recording, name: str, option: str) -> Float64Array:
     (column,) = match_channels(
         [name], recording.layout.names, remedy=f"Name a channel of {recording.name} with {option}."
     )
-    return np.nan_to_num(recording.samples[:, column].astype(float))
+    return np.asarray(np.nan_to_num(recording.samples[:, column]), float)
 
 
 def _presses_s(recording: Recording, pedal: str) -> Float64Array:

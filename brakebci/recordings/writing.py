@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from brakebci.errors import InputError, listing
+from brakebci.files import check_output, write_error
 from brakebci.recordings.edf import PADDING_LABEL, TYPE_PREFIX
 from brakebci.recordings.events import BREAK_LABEL
 from brakebci.recordings.mne_formats import FIFF_UNIT_NONE, FIFF_UNIT_VOLT, quiet_mne

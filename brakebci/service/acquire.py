@@ -1,4 +1,4 @@
-"""The acquisition process. It serves one connection to a source and then ends, so no driver's state outlives a fault."""
+"""The acquisition process. It serves one connection and then ends, so no driver's state outlives a fault."""
 
 import contextlib
 import os

@@ -1,4 +1,4 @@
-"""Starting and stopping the daemon. It binds first, so that a taken port is reported at once and `starting` is heard."""
+"""Starting and stopping the daemon. It binds first, so a taken port is reported at once and `starting` is heard."""
 
 import gc
 import logging

@@ -65,7 +65,8 @@ def _choose(address: str, streams: list[pylsl.StreamInfo]) -> pylsl.StreamInfo:
 
 def _channel_fields(info: pylsl.StreamInfo, *keys: str) -> list[str]:
     """Return one field of every channel. pylsl's own getters print to stdout, and know only `label`."""
-    values, node = [], info.desc().child("channels").child("channel")
+    values: list[str] = []
+    node = info.desc().child("channels").child("channel")
     while not node.empty() and len(values) < info.channel_count():
         values.append(next(filter(None, map(node.child_value, keys)), ""))
         node = node.next_sibling("channel")
@@ -115,8 +116,8 @@ class LslSource:
         self._own_stamps = bool(abs(lag_s) < _FOREIGN_CLOCK_S)
         if not self._own_stamps:
             self.warnings.append(
-                f"The stamps of {self._name!r} are {abs(lag_s):.0f} s off the LSL clock, so samples are stamped as they "
-                "arrive. Have the sender stamp them with LSL's local_clock."
+                f"The stamps of {self._name!r} are {abs(lag_s):.0f} s off the LSL clock, so samples are stamped as "
+                "they arrive. Have the sender stamp them with LSL's local_clock."
             )
 
     def close(self) -> None:

@@ -60,7 +60,8 @@ class EegLayers(nn.Module):
         evidence: Tensor = self.log_gain.exp() * rows[..., : self.n_delays] + self._bias() + hidden @ self.mix.T
         if self.network is None:
             return evidence
-        return evidence + ((self.network[at] - self.network_mean) @ self._network_weights())[..., None]
+        branch: Tensor = (self.network[at] - self.network_mean) @ self._network_weights()
+        return evidence + branch[..., None]
 
     def _bias(self) -> Tensor:
         return self.log_prior + self.tilt * self.ramp
@@ -175,7 +176,7 @@ def train(layers: EegLayers | LegLayers, frames: Frames, fitted: BoolArray, n_vo
         return
     offset = nn.Parameter(torch.zeros(()))
     optimiser = torch.optim.Adam(
-        [{"params": layers.parameters()}, {"params": [offset], "lr": 0.1}], layers.learning_rate
+        [{"params": list(layers.parameters())}, {"params": [offset], "lr": 0.1}], layers.learning_rate
     )
     lead_weights = torch.tensor([0.5, 0.25, 0.25])[:, None]
     for round_number in range(_N_ROUNDS):
