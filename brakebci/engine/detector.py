@@ -11,7 +11,7 @@ from brakebci.engine.frontend import Frontend
 from brakebci.engine.model import Model, StreamingModel
 from brakebci.engine.networks import Networks
 from brakebci.engine.quorum import Quorum
-from brakebci.signals import Float32Array, Layout
+from brakebci.signals import BoolArray, Float32Array, Layout
 
 
 class Decision(NamedTuple):
@@ -65,18 +65,23 @@ class Detector:
         self.armed = False
         # Set by the daemon while the samples are too old to act on.
         self.inhibited = False
+        # While this is False no intent begins, though scores go on.
+        self.gate_open = True
 
     @property
     def votes(self) -> int:
         return self._quorum.votes(self.threshold)
 
-    def push(self, samples: Float32Array) -> Iterator[Decision | Networks]:
+    def push(self, samples: Float32Array, gate: BoolArray | None = None) -> Iterator[Decision | Networks]:
         """Take in samples, shape (n_samples, n_channels), in microvolts.
 
         The work is done as the result is iterated, so a decision can be sent before the networks are computed.
+        A `gate` sets `gate_open` sample by sample.
         """
         front = self.frontend
         for row in front.frames(np.ascontiguousarray(samples, np.float32)):
+            if gate is not None:
+                self.gate_open = gate.item(row)
             yield self._decide(row)
             networks = front.finish_hop()
             if networks is not None and self.armed:
@@ -106,7 +111,7 @@ class Detector:
         if not self.armed:
             return Decision(row, t, math.nan, math.nan, self.threshold.begin, False, quorum.abstain())
         # Cells of the other variant are on another scale, so they may begin nothing.
-        changed = quorum.abstain() if self._n_settling and not quorum.active else quorum.decide(score, self.threshold)
+        changed = quorum.decide(score, self.threshold, self.gate_open and not self._n_settling)
         return Decision(row, t, cell, score, self.threshold.begin, quorum.active, changed)
 
     def _choose_variant(self) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from brakebci.engine.detector import Decision, Detector
 from brakebci.progress import track
-from brakebci.signals import Float32Array, Recording
+from brakebci.signals import BoolArray, Float32Array, Recording
 
 _CHUNK_S = 10.0
 
@@ -21,9 +21,12 @@ def chunks(recording: Recording, description: str) -> Iterator[tuple[bool, Float
         yield after_break, recording.samples[piece]
 
 
-def decisions(detector: Detector, recording: Recording) -> Iterator[Decision]:
-    """Yield every decision that the daemon would make on this recording."""
+def decisions(detector: Detector, recording: Recording, gate: BoolArray | None = None) -> Iterator[Decision]:
+    """Yield every decision that the daemon would make on this recording. `gate` has one value per sample."""
+    start = 0
     for after_break, samples in chunks(recording, "Detecting in"):
         if after_break:
             detector.restart()
-        yield from (output for output in detector.push(samples) if isinstance(output, Decision))
+        outputs = detector.push(samples, None if gate is None else gate[start:])
+        yield from (output for output in outputs if isinstance(output, Decision))
+        start += len(samples)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from brakebci.engine.settings import QuorumSettings, Threshold
-from brakebci.signals import Float32Array, Float64Array
+from brakebci.signals import BoolArray, Float32Array, Float64Array
 
 
 class Quorum:
@@ -33,7 +33,7 @@ class Quorum:
     def votes(self, threshold: Threshold) -> int:
         return sum(cell >= threshold.begin for cell in self._cells)
 
-    def decide(self, score: float, threshold: Threshold) -> bool:
+    def decide(self, score: float, threshold: Threshold, may_begin: bool = True) -> bool:
         """Update `active` with this frame's score, and return whether it changed."""
         self._n_since_change += 1
         released = score < threshold.end
@@ -43,7 +43,12 @@ class Quorum:
         else:
             # A score that is stuck high must come down once before it can brake again.
             self._timed_out &= not released
-            changed = score >= threshold.begin and self._n_since_change >= self._n_refractory and not self._timed_out
+            changed = (
+                may_begin
+                and score >= threshold.begin
+                and self._n_since_change >= self._n_refractory
+                and not self._timed_out
+            )
         if changed:
             self.active, self._n_since_change = not self.active, 0
         return changed
@@ -63,8 +68,13 @@ class Quorum:
         return ended
 
 
-def onsets(scores: Float64Array, threshold: Threshold, settings: QuorumSettings, frame_hz: float) -> list[int]:
-    """Return the frames at which a `Quorum` begins an intent, given its scores, which are NaN while not armed."""
+def onsets(
+    scores: Float64Array, threshold: Threshold, settings: QuorumSettings, frame_hz: float, gate: BoolArray | None = None
+) -> list[int]:
+    """Return the frames at which a `Quorum` begins an intent, given its scores, which are NaN while not armed.
+
+    With a `gate`, an intent begins only at frames where that is true.
+    """
     quorum = Quorum(settings, frame_hz)
     found, frame = [], 0
     for candidate in np.flatnonzero(scores >= threshold.begin).tolist():
@@ -74,7 +84,10 @@ def onsets(scores: Float64Array, threshold: Threshold, settings: QuorumSettings,
         frame = candidate
         while frame < len(scores):
             score = scores.item(frame)
-            if (quorum.abstain() if math.isnan(score) else quorum.decide(score, threshold)) and quorum.active:
+            may_begin = gate is None or gate.item(frame)
+            if (
+                quorum.abstain() if math.isnan(score) else quorum.decide(score, threshold, may_begin)
+            ) and quorum.active:
                 found.append(frame)
             frame += 1
             if quorum.at_rest:

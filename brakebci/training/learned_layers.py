@@ -61,7 +61,7 @@ class EegLayers(nn.Module):
         if self.network is None:
             return evidence
         branch: Tensor = (self.network[at] - self.network_mean) @ self._network_weights()
-        return evidence + branch[..., None]
+        return torch.add(evidence, branch[..., None])
 
     def _bias(self) -> Tensor:
         return self.log_prior + self.tilt * self.ramp
@@ -175,9 +175,8 @@ def train(layers: EegLayers | LegLayers, frames: Frames, fitted: BoolArray, n_vo
     if not (n_events and n_stretches):
         return
     offset = nn.Parameter(torch.zeros(()))
-    optimiser = torch.optim.Adam(
-        [{"params": list(layers.parameters())}, {"params": [offset], "lr": 0.1}], layers.learning_rate
-    )
+    optimiser = torch.optim.Adam(layers.parameters(), layers.learning_rate)
+    optimiser.add_param_group({"params": [offset], "lr": 0.1})
     lead_weights = torch.tensor([0.5, 0.25, 0.25])[:, None]
     for round_number in range(_N_ROUNDS):
         with torch.no_grad():

@@ -81,7 +81,8 @@ def _spelled(recording: Recording, names: list[str], option: str) -> tuple[str, 
 def _check_channels(channels: tuple[str, ...], legs: list[str], answers: tuple[str, ...], recording: Recording) -> None:
     if not channels:
         raise InputError(
-            f"No channel of {recording.name} is marked as EEG. Choose with --channels from {listing(recording.layout.names)}."
+            f"No channel of {recording.name} is marked as EEG. "
+            f"Choose with --channels from {listing(recording.layout.names)}."
         )
     if len(channels) > MAX_MODEL_CHANNELS:
         raise InputError(
