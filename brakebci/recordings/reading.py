@@ -10,6 +10,7 @@ import numpy as np
 
 from brakebci.errors import InputError
 from brakebci.recordings.brainvision import read_brainvision
+from brakebci.recordings.braking_mat import read_braking_mat
 from brakebci.recordings.cnt import read_cnt
 from brakebci.recordings.curry import read_curry
 from brakebci.recordings.edf import read_edf
@@ -32,6 +33,7 @@ _READERS: dict[tuple[str, ...], _Reader] = {
     (".vhdr", ".vmrk", ".eeg"): read_brainvision,
     (".set",): read_eeglab,
     (".cnt",): read_cnt,
+    (".mat",): read_braking_mat,
     (".cdt", ".dpa", ".dpo", ".cef", ".ceo", ".dat", ".dap", ".rs3"): read_curry,
 }
 _MAX_CAUSE_CHARS = 200
@@ -59,8 +61,8 @@ def read_recording(path: str | os.PathLike[str], *, stream: str | None = None, u
     override_uv = None if unit is None else microvolts_per(unit)
     if unit is not None and override_uv is None:
         raise InputError(f"--unit {unit!r} is not a unit of voltage. Use V, mV, uV or nV.")
+    check_readable(path)
     try:
-        _check_present(path)
         with np.errstate(all="ignore"):  # samples may be NaN or infinite, and stay so
             recording = to_recording(_reader_for(path, stream)(path), path.name, override_uv)
     except InputError:
@@ -71,6 +73,14 @@ def read_recording(path: str | os.PathLike[str], *, stream: str | None = None, u
     if doubt := implausible_amplitude(recording.samples, recording.layout):
         _log.warning("%s: %s", path.name, doubt)
     return recording
+
+
+def check_readable(path: Path) -> None:
+    """Refuse a file that is missing, empty or closed to this user, before long work on others begins."""
+    try:
+        _check_present(path)
+    except (OSError, ValueError) as error:
+        raise InputError(_explain(path, error)) from error
 
 
 def _check_present(path: Path) -> None:

@@ -1,13 +1,14 @@
-"""From timestamps to the sample axis: breaks, the effective rate, and where markers fall."""
+"""From timestamps to the sample axis: breaks, the effective rate, and where markers and other streams fall."""
 
 import itertools
 
 import numpy as np
 
-from brakebci.signals import MAX_STAMP_JUMP_S, Float64Array
+from brakebci.signals import MAX_STAMP_JUMP_S, Float64Array, IntArray
 
 _SMOOTHING_S = 4.0  # several of the longest bursts that are not yet breaks
 _MAX_UNEVEN_SHARE = 0.002
+_MOST_HELD_PERIODS = 3.0
 
 
 def split_at_jumps(stamps: Float64Array, sfreq_hz: float) -> list[slice]:
@@ -58,3 +59,23 @@ def sample_positions(
         chosen = inside & (np.isnan(positions) | (marker_resets == n_resets))
         positions[chosen] = np.interp(times[chosen], own, np.arange(part.start, part.stop))
     return positions
+
+
+def held_rows(times: Float64Array, nominal_hz: float, stamps: Float64Array, stretches: list[slice]) -> IntArray:
+    """Return for each of the signal's stamps the latest row of another stream that is not after it, or -1.
+
+    A sampled stream that falls silent has failed, so its value runs out. An irregular one's stands until the next.
+    """
+    most_age_s = max(MAX_STAMP_JUMP_S, _MOST_HELD_PERIODS / nominal_hz) if nominal_hz > 0 else np.inf
+    # A clock that was reset passes the same times twice, as in `sample_positions`.
+    edges = [0, *(np.flatnonzero(np.diff(times) < -MAX_STAMP_JUMP_S) + 1).tolist(), len(times)]
+    passes = [(start, np.maximum.accumulate(times[start:stop])) for start, stop in itertools.pairwise(edges)]
+    rows, n_resets = np.full(len(stamps), -1), 0
+    for part in stretches:
+        own = stamps[part]
+        n_resets += bool(part.start and own[0] < stamps[part.start - 1])
+        first_row, known = passes[min(n_resets, len(passes) - 1)]
+        n_past = np.searchsorted(known, own, side="right")
+        is_fresh = (n_past > 0) & (own - np.append(-np.inf, known)[n_past] <= most_age_s)
+        rows[part] = np.where(is_fresh, first_row + n_past - 1, -1)
+    return rows

@@ -1,67 +1,26 @@
-"""Read XDF: one signal stream, and the markers of all the others."""
+"""Read XDF: one signal stream, with the markers and the further channels of the others."""
 
 import contextlib
 import logging
-import re
 from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
-from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from brakebci.channels import known_type
-from brakebci.errors import InputError, suggestion
+from brakebci.errors import InputError
 from brakebci.progress import track
 from brakebci.recordings.events import Annotation, rising_steps
 from brakebci.recordings.files import scratch_path, unpacked
-from brakebci.recordings.stamps import effective_rate_hz, sample_positions, smooth_stamps, split_at_jumps
-from brakebci.recordings.stored import DamagedFileError, StoredChannel, StoredSignal
+from brakebci.recordings.stamps import effective_rate_hz, held_rows, sample_positions, smooth_stamps, split_at_jumps
+from brakebci.recordings.stored import DamagedFileError, StoredSignal
 from brakebci.recordings.xdf_chunks import copy_sound_chunks, survey_chunks
+from brakebci.recordings.xdf_streams import Stream, appended_channels, choose_signal, signal_channels
 from brakebci.signals import Float32Array, Float64Array
 
-_EEG_TYPE = re.compile(r"e[ex]g", re.IGNORECASE)
-_MARKER_TYPE = re.compile(r"marker|trigger|event|stim", re.IGNORECASE)
 _RATE_TOLERANCE = 0.001
 _STAMP_JITTER_S = 0.05
 _log = logging.getLogger(__name__)
-
-
-@dataclass(frozen=True)
-class _Stream:
-    number: int  # as listed to the user
-    id: int
-    header: Element
-    n_samples: int
-
-    def text(self, tag: str) -> str:
-        return _text(self.header, tag)
-
-    @property
-    def nominal_hz(self) -> float:
-        return float(self.text("nominal_srate") or 0)
-
-    @property
-    def holds_numbers(self) -> bool:
-        return self.text("channel_format") != "string" and self.n_samples > 0
-
-    @property
-    def is_eeg(self) -> bool:
-        kind = self.text("type")
-        return self.holds_numbers and bool(_EEG_TYPE.search(kind)) and not _MARKER_TYPE.search(kind)
-
-    @property
-    def holds_markers(self) -> bool:
-        is_marker_like = not self.holds_numbers or self.nominal_hz == 0 or _MARKER_TYPE.search(self.text("type"))
-        return self.n_samples > 0 and not self.is_eeg and bool(is_marker_like)
-
-    def __str__(self) -> str:
-        host, source = (self.text(tag) or "unknown" for tag in ("hostname", "source_id"))
-        return (
-            f"{self.number}: {self.text('name')!r} (type {self.text('type') or 'none'}, host {host}, "
-            f"source id {source}, {self.nominal_hz:g} Hz, {self.n_samples} samples)"
-        )
 
 
 def read_xdf(path: Path, stream: str | None) -> StoredSignal:
@@ -69,16 +28,19 @@ def read_xdf(path: Path, stream: str | None) -> StoredSignal:
     with unpacked(path, ".xdf") as plain, scratch_path("sound.xdf") as sound:
         survey = survey_chunks(plain)
         streams = [
-            _Stream(number, stream_id, header, survey.n_samples[stream_id])
+            Stream(number, stream_id, header, survey.n_samples[stream_id])
             for number, (stream_id, header) in enumerate(survey.headers.items(), 1)
         ]
         if survey.n_lost_bytes and not survey.n_samples:
             raise DamagedFileError("it breaks off before its first sample")
-        signal = _choose(streams, stream, path)
+        signal = choose_signal(streams, stream, path)
         others = [other for other in streams if other.holds_markers and other is not signal]
+        companions = [other for other in streams if other.can_be_appended and other is not signal]
         if survey.n_lost_bytes:
             copy_sound_chunks(plain, survey, sound)
-        samples, loaded, complaints = _load(sound if survey.n_lost_bytes else plain, signal, others, path.name)
+        n_columns = sum(stream.n_channels for stream in (signal, *companions))
+        source = sound if survey.n_lost_bytes else plain
+        samples, loaded, complaints = _load(source, signal, [*others, *companions], n_columns, path.name)
 
     stamps = loaded[signal.id]["time_stamps"]
     sfreq_hz = signal.nominal_hz or _measured_rate_hz(stamps, path)
@@ -101,39 +63,45 @@ def read_xdf(path: Path, stream: str | None) -> StoredSignal:
             "%s: dropped %d of %d markers that lie outside the signal.%s", path.name, n_dropped, len(placed), hint
         )
     breaks = [stretch.start for stretch in stretches]
-    return StoredSignal(_channels(signal, path), sfreq_hz, samples[: len(stamps)], annotations, breaks)
+    samples, column = samples[: len(stamps)], signal.n_channels
+    for other in companions:
+        target = samples[:, column : column + other.n_channels]
+        _hold(other, loaded[other.id], target, stamps, stretches, path)
+        column += other.n_channels
+    channels = signal_channels(signal, path)
+    channels += appended_channels(companions, channels, path)
+    return StoredSignal(channels, sfreq_hz, samples, annotations, breaks)
 
 
-def _choose(streams: list[_Stream], wanted: str | None, path: Path) -> _Stream:
-    if not any(stream.holds_numbers for stream in streams):
-        problem, remedy = "holds no signal", "Record again with the EEG stream selected."
+def _hold(
+    stream: Stream,
+    loaded: dict[str, Any],
+    target: Float32Array,
+    stamps: Float64Array,
+    stretches: list[slice],
+    path: Path,
+) -> None:
+    """Fill `target` with the stream's latest value at each of the signal's samples, or NaN where it has none."""
+    rows = held_rows(loaded["time_stamps"], stream.nominal_hz, stamps, stretches)
+    target[:] = np.nan
+    if (has_value := rows >= 0).any():
+        target[has_value] = loaded["time_series"][rows[has_value]]
     else:
-        remedy = "Choose one by name or number with --stream."
-        if wanted is None:
-            found = [stream for stream in streams if stream.is_eeg]
-            problem = f"has {len(found)} EEG streams" if found else "has no EEG stream with samples"
-        else:
-            named = [stream for stream in streams if stream.text("name") == wanted]
-            named = named or [stream for stream in streams if str(stream.number) == wanted]
-            found = [stream for stream in named if stream.holds_numbers]
-            problem = f"has {len(found) or 'no'} signal streams called {wanted!r}"
-            if found:
-                remedy = "Choose one by its number with --stream."
-            elif not named:
-                remedy += suggestion(wanted, [stream.text("name") for stream in streams if stream.holds_numbers])
-        if len(found) == 1:
-            return found[0]
-    raise InputError(f"{path} {problem}. Its streams are {'; '.join(map(str, streams)) or 'none'}. {remedy}")
+        _log.warning(
+            "%s: stream %r lies outside the signal, so its channels are NaN. Check that its sender stamps it with "
+            "the LSL clock.",
+            *(path.name, stream.text("name")),
+        )
 
 
 def _load(
-    path: Path, signal: _Stream, others: list[_Stream], name: str
+    path: Path, signal: Stream, others: list[Stream], n_columns: int, name: str
 ) -> tuple[Float32Array, dict[int, dict[str, Any]], list[logging.LogRecord]]:
     """Return the signal's samples, pyxdf's streams by id with clocks synchronised, and the errors that it logged."""
     import pyxdf
 
-    samples = np.empty((signal.n_samples, int(signal.text("channel_count"))), dtype=np.float32)
-    n_filled = percent_shown = 0
+    samples = np.empty((signal.n_samples, n_columns), dtype=np.float32)
+    n_own, n_filled, percent_shown = signal.n_channels, 0, 0
     progress = track(range(100), f"Reading {name}")
 
     def take_samples(values: Any, stamps: Float64Array, header: Any, stream_id: int) -> tuple[Any, Float64Array, Any]:
@@ -141,7 +109,7 @@ def _load(
         nonlocal n_filled, percent_shown
         if stream_id != signal.id:
             return values, stamps, header
-        samples[n_filled : n_filled + len(values)] = values
+        samples[n_filled : n_filled + len(values), :n_own] = values
         n_filled += len(values)
         while percent_shown < 100 * n_filled // len(samples):
             percent_shown = next(progress) + 1
@@ -194,7 +162,7 @@ def _check_rate(effective_hz: float | None, nominal_hz: float, n_samples: int, p
         )
 
 
-def _markers(stream: _Stream, loaded: dict[str, Any]) -> tuple[Float64Array, list[str]]:
+def _markers(stream: Stream, loaded: dict[str, Any]) -> tuple[Float64Array, list[str]]:
     times, rows = loaded["time_stamps"], loaded["time_series"]
     if not stream.holds_numbers:
         return times, [",".join(filter(None, row)) for row in rows]
@@ -202,26 +170,3 @@ def _markers(stream: _Stream, loaded: dict[str, Any]) -> tuple[Float64Array, lis
         indices, codes = rising_steps(rows[:, 0])
         return times[indices], [str(code) for code in codes]
     return times, [",".join(str(value).removesuffix(".0") for value in row) for row in rows]
-
-
-def _channels(stream: _Stream, path: Path) -> list[StoredChannel]:
-    n_channels = int(stream.text("channel_count"))
-    entries = stream.header.findall("desc/channels/channel")
-    if len(entries) != n_channels:
-        if entries:
-            _log.warning("%s describes %d of %d channels; ignored the labels.", path.name, len(entries), n_channels)
-        entries = [Element("channel")] * n_channels
-    # A stream's type is no more than a default: EEG streams also carry triggers and pedals.
-    default_type = None if stream.is_eeg else known_type(stream.text("type"))
-    return [
-        StoredChannel(
-            _text(entry, "label") or _text(entry, "name"),
-            known_type(_text(entry, "type")) or default_type,
-            _text(entry, "unit"),
-        )
-        for entry in entries
-    ]
-
-
-def _text(element: Element, tag: str) -> str:
-    return (element.findtext(tag) or "").strip()
