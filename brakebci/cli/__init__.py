@@ -13,6 +13,7 @@ from brakebci import __version__
 from brakebci.cli.calibrate import calibrate
 from brakebci.cli.demo import demo
 from brakebci.cli.detect import detect
+from brakebci.cli.evaluate import evaluate
 from brakebci.cli.inspect import inspect
 from brakebci.cli.listen import listen
 from brakebci.cli.replay import replay
@@ -22,7 +23,7 @@ from brakebci.errors import InputError
 from brakebci.text import printable
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-for _command in (demo, run, listen, replay, calibrate, detect, inspect, simulate):
+for _command in (demo, run, listen, replay, calibrate, detect, evaluate, inspect, simulate):
     app.command()(_command)
 
 

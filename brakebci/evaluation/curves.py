@@ -1,26 +1,28 @@
 """What a detector's scores say apart from any one threshold."""
 
+import math
+
 import numpy as np
 from scipy import signal, stats
 
-from brakebci.evaluation.events import EARLIEST_S
+from brakebci.evaluation.events import EARLIEST_S, SAME_TIME_S
 from brakebci.evaluation.scoring import BUSY_S, Trace
 from brakebci.signals import Float64Array
 
 _PEAK_SEPARATION_S = 1.0
 
 
-def quiet_peaks(trace: Trace) -> Float64Array:
+def quiet_peaks(trace: Trace, busy_s: float = BUSY_S) -> Float64Array:
     """Return the score's peaks in normal driving, highest first: each is a false alarm at a lower threshold."""
-    scores = np.where(trace.quiet(), trace.scores, -np.inf)
+    scores = np.where(trace.quiet(busy_s), trace.scores, -np.inf)
     frames, _ = signal.find_peaks(scores, distance=round(_PEAK_SEPARATION_S * trace.frame_hz))
     return np.sort(scores[frames])[::-1]
 
 
 def event_peaks(trace: Trace) -> Float64Array:
     """Return each event's highest score in time: the highest threshold that catches it."""
-    starts = np.searchsorted(trace.t, trace.events.stimuli_s + EARLIEST_S)
-    stops = np.searchsorted(trace.t, trace.events.deadlines_s, side="right")
+    starts = np.searchsorted(trace.t, trace.events.stimuli_s + EARLIEST_S - SAME_TIME_S)
+    stops = np.searchsorted(trace.t, trace.events.deadlines_s + SAME_TIME_S)
     scores = np.nan_to_num(trace.scores, nan=-np.inf)
     return np.array([scores[start:stop].max(initial=-np.inf) for start, stop in zip(starts, stops, strict=True)])
 
@@ -28,6 +30,8 @@ def event_peaks(trace: Trace) -> Float64Array:
 def mean_caught(trace: Trace, rates_per_hour: Float64Array) -> float:
     """Return the share caught in time, averaged over false-alarm rates."""
     peaks = quiet_peaks(trace)
+    if not len(peaks) or not len(trace.events.stimuli_s):
+        return 0.0
     hours = trace.quiet().sum() / trace.frame_hz / 3600
     thresholds = np.interp(rates_per_hour * hours, np.arange(len(peaks)), peaks)
     return float((event_peaks(trace)[:, None] > thresholds).mean())
@@ -46,20 +50,30 @@ def auc_by_delay(traces: list[Trace], delays_s: Float64Array, busy_s: float = BU
     return aucs
 
 
-def chance_p_value(trace: Trace) -> float:
+def chance_p_value(*traces: Trace, busy_s: float = BUSY_S) -> float:
     """Return how likely peaks as high as the events' would be if the markers had nothing to do with the signal.
 
     Each event is compared with stretches of normal driving as long as the events' mean, by a rank-sum test.
+    With nothing to compare, the result is 1.
     """
-    allowed_s = float(np.mean(trace.events.deadlines_s - trace.events.stimuli_s)) - EARLIEST_S
-    n_stretch = max(round(allowed_s * trace.frame_hz), 1)
-    scores = np.where(trace.quiet(), trace.scores, np.nan)
-    stretches = scores[: len(scores) // n_stretch * n_stretch].reshape(-1, n_stretch).max(axis=1)
-    peaks = event_peaks(trace)
-    test = stats.mannwhitneyu(peaks[np.isfinite(peaks)], stretches[~np.isnan(stretches)], alternative="greater")
-    return float(test.pvalue)
+    peaks = np.concatenate([event_peaks(trace) for trace in traces])
+    if not np.isfinite(peaks).any():
+        return 1.0
+    allowed_s = np.concatenate([trace.events.deadlines_s - trace.events.stimuli_s for trace in traces]).mean()
+    normal = np.concatenate([_stretch_peaks(trace, allowed_s - EARLIEST_S, busy_s) for trace in traces])
+    if not len(normal):
+        return 1.0
+    return float(stats.mannwhitneyu(peaks[np.isfinite(peaks)], normal, alternative="greater").pvalue)
+
+
+def _stretch_peaks(trace: Trace, stretch_s: float, busy_s: float) -> Float64Array:
+    # Rounding down would give the events more frames to peak in, and so flatter a model that knows nothing.
+    n_stretch = math.floor(stretch_s * trace.frame_hz) + 1
+    scores = np.where(trace.quiet(busy_s), trace.scores, np.nan)
+    peaks = scores[: len(scores) // n_stretch * n_stretch].reshape(-1, n_stretch).max(axis=1)
+    return np.asarray(peaks[~np.isnan(peaks)])
 
 
 def _scores_at(trace: Trace, times_s: Float64Array) -> Float64Array:
-    latest = np.searchsorted(trace.t, times_s + 1e-6) - 1
-    return np.asarray(trace.scores[latest[(latest >= 0) & (times_s <= trace.t[-1])]])
+    latest = np.searchsorted(trace.t, times_s + SAME_TIME_S) - 1
+    return np.asarray(trace.scores[latest[(latest >= 0) & (times_s <= trace.t[-1] + SAME_TIME_S)]])

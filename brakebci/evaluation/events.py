@@ -1,6 +1,7 @@
 """A recording's stimuli, each with its response."""
 
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import msgspec
@@ -9,14 +10,15 @@ import numpy as np
 from brakebci.channels import match_channels
 from brakebci.engine.settings import EventLabels
 from brakebci.errors import InputError, listing, suggestion
-from brakebci.signals import BRAKE_LIGHT, BRAKE_PEDAL, Float64Array, Marker, Recording
+from brakebci.evaluation.triggers import trigger_markers
+from brakebci.recordings.pedal import EARLIEST_RESPONSE_S, first_responses_s, pedal_responses_s
+from brakebci.signals import BRAKE_LIGHT, BRAKE_PEDAL, Float32Array, Float64Array, Marker, Recording
 
-EARLIEST_S = 0.1
+EARLIEST_S = EARLIEST_RESPONSE_S
 # The median pedal time of Haufe et al. 2011 stands in where no response was recorded.
 DEFAULT_DEADLINE_S = 0.665
-_LATEST_RESPONSE_S = 3.0
-_PEDAL_PRESSED = 0.01
-_MOST_TRIGGER_CODES = 256
+# Times that differ by less are the same but for rounding.
+SAME_TIME_S = 1e-6
 
 
 @dataclass(frozen=True)
@@ -35,32 +37,78 @@ def resolve_labels(
     labels: EventLabels, recordings: list[Recording], stimulus_option: str = "--stimulus"
 ) -> EventLabels:
     """Fill in the labels that brakebci's own recordings use, and refuse a label that no recording has."""
-    counts = Counter(marker.label for recording in recordings for marker in _markers(recording, labels))
-    if not labels.stimulus and BRAKE_LIGHT in counts:
+    counts = sum((count_labels(recording, labels.trigger) for recording in recordings), Counter[str]())
+    if not labels.stimulus and labels.trigger is not None:
+        codes = {marker.label for recording in recordings for marker in steps_of(recording, labels.trigger)}
+        labels = msgspec.structs.replace(labels, stimulus=tuple(codes) if len(codes) == 1 else ())
+    elif not labels.stimulus and BRAKE_LIGHT in counts:
         labels = msgspec.structs.replace(labels, stimulus=(BRAKE_LIGHT,))
     if not labels.response and labels.pedal is None and BRAKE_PEDAL in counts:
         labels = msgspec.structs.replace(labels, response=(BRAKE_PEDAL,))
     where = recordings[0].name if len(recordings) == 1 else "the recordings"
-    present = f"The labels in {where} are: {listing([f'{label!r} ({n})' for label, n in counts.most_common()])}."
-    if not counts:
-        present = f"There are no markers in {where}; if a channel holds the events, name it with --trigger."
     if not labels.stimulus:
-        raise InputError(f"Name the markers of the brake light with {stimulus_option}. {present}")
-    for option, wanted in ((stimulus_option, labels.stimulus), ("--response", labels.response)):
-        for label in wanted:
-            if _key(label) not in map(_key, counts):
-                raise InputError(f"No marker is labelled {label!r} ({option}).{suggestion(label, counts)} {present}")
+        raise InputError(
+            f"Name the markers of the brake light with {stimulus_option}. {describe_labels(counts, where)}"
+        )
+    require_labels(labels.stimulus, stimulus_option, counts, where)
+    require_labels(labels.response, "--response", counts, where)
     return labels
 
 
 def find_events(recording: Recording, labels: EventLabels) -> Events:
-    """Pair each stimulus with the first response that follows it before the next stimulus."""
-    markers = _markers(recording, labels)
+    """Pair each stimulus with the first response that follows it before the next stimulus or break."""
+    markers, sfreq_hz = _markers(recording, labels.trigger), recording.layout.sfreq_hz
     stimuli_s = _times_s(markers, labels.stimulus)
-    presses_s = _times_s(markers, labels.response) if labels.pedal is None else _presses_s(recording, labels.pedal)
-    following_s = np.append(presses_s, np.inf)[np.searchsorted(presses_s, stimuli_s + EARLIEST_S, side="right")]
-    limits_s = np.minimum(stimuli_s + _LATEST_RESPONSE_S, np.append(stimuli_s[1:], np.inf))
-    return Events(stimuli_s, np.where(following_s <= limits_s, following_s, np.nan))
+    # One light may be marked twice, as by an annotation and by a trigger a sample later.
+    stimuli_s = stimuli_s[np.diff(stimuli_s, prepend=-np.inf) > EARLIEST_S]
+    if labels.pedal is None:
+        responses_s = first_responses_s(_times_s(markers, labels.response), stimuli_s)
+    else:
+        responses_s = pedal_responses_s(named_channel(recording, labels.pedal, "--pedal"), sfreq_hz, stimuli_s)
+    breaks_s = np.append(np.array(recording.breaks) / sfreq_hz, np.inf)
+    next_breaks_s = breaks_s[np.searchsorted(breaks_s, stimuli_s, side="right")]
+    return Events(stimuli_s, np.where(responses_s < next_breaks_s, responses_s, np.nan))
+
+
+def count_labels(recording: Recording, trigger: str | None) -> Counter[str]:
+    return Counter(marker.label for marker in _markers(recording, trigger))
+
+
+def labels_among(wanted: Iterable[str], offered: Iterable[str]) -> tuple[str, ...]:
+    keys = set(map(_key, offered))
+    return tuple(label for label in wanted if _key(label) in keys)
+
+
+def require_labels(wanted: Iterable[str], option: str, counts: Counter[str], where: str) -> None:
+    for label in wanted:
+        if not labels_among([label], counts):
+            raise InputError(
+                f"No marker is labelled {label!r} ({option}).{suggestion(label, counts)} "
+                f"{describe_labels(counts, where)}"
+            )
+
+
+def describe_labels(counts: Counter[str], where: str) -> str:
+    if not counts:
+        return f"There are no markers in {where}; if a channel holds the events, name it with --trigger."
+    return f"The labels in {where} are: {listing([f'{label!r} ({n})' for label, n in counts.most_common()])}."
+
+
+def named_channel(recording: Recording, name: str, option: str) -> Float32Array:
+    remedy = f"Name a channel of {recording.name} with {option}."
+    (column,) = match_channels([name], recording.layout.names, remedy=remedy)
+    return recording.samples[:, column]
+
+
+def steps_of(recording: Recording, trigger: str) -> list[Marker]:
+    return trigger_markers(trigger, named_channel(recording, trigger, "--trigger"), recording.layout.sfreq_hz)
+
+
+def _markers(recording: Recording, trigger: str | None) -> tuple[Marker, ...]:
+    if trigger is None:
+        return recording.markers
+    # The reader has made markers of a channel's steps already if its name or type says that it is a trigger.
+    return tuple(dict.fromkeys((*recording.markers, *steps_of(recording, trigger))))
 
 
 def _key(label: str) -> str:
@@ -71,32 +119,3 @@ def _key(label: str) -> str:
 def _times_s(markers: tuple[Marker, ...], labels: tuple[str, ...]) -> Float64Array:
     wanted = set(map(_key, labels))
     return np.unique([marker.time_s for marker in markers if _key(marker.label) in wanted]).astype(float)
-
-
-def _channel(recording: Recording, name: str, option: str) -> Float64Array:
-    (column,) = match_channels(
-        [name], recording.layout.names, remedy=f"Name a channel of {recording.name} with {option}."
-    )
-    return np.asarray(np.nan_to_num(recording.samples[:, column]), float)
-
-
-def _presses_s(recording: Recording, pedal: str) -> Float64Array:
-    position = _channel(recording, pedal, "--pedal")
-    rest = np.median(position)
-    travel = position - rest
-    # A pedal in 0..1 is taken as it is. Others rest at 255 or count in percent, so they are scaled by their travel.
-    fullest = travel[np.argmax(np.abs(travel))]
-    pressed = travel / (fullest if abs(fullest) > 1 or fullest < 0 else 1.0) >= _PEDAL_PRESSED - 1e-6
-    return (np.flatnonzero(pressed[1:] & ~pressed[:-1]) + 1) / recording.layout.sfreq_hz
-
-
-def _markers(recording: Recording, labels: EventLabels) -> tuple[Marker, ...]:
-    if labels.trigger is None:
-        return recording.markers
-    values = _channel(recording, labels.trigger, "--trigger")
-    codes = np.abs(values - np.median(values))
-    if len(np.unique(codes)) > _MOST_TRIGGER_CODES or (codes != codes.round()).any():
-        # An analogue channel, such as a photodiode: on or off.
-        codes = (codes > codes.max() / 2).astype(float)
-    steps = np.flatnonzero((codes[1:] != codes[:-1]) & (codes[1:] > 0)) + 1
-    return (*recording.markers, *(Marker(i / recording.layout.sfreq_hz, f"{codes[i]:.0f}") for i in steps))

@@ -6,7 +6,7 @@ import numpy as np
 from msgspec import Struct
 from scipy import stats
 
-from brakebci.evaluation.events import EARLIEST_S, Events
+from brakebci.evaluation.events import EARLIEST_S, SAME_TIME_S, Events
 from brakebci.signals import BoolArray, Float64Array
 
 BUSY_S = 2.0
@@ -26,6 +26,9 @@ class Trace:
     def quiet(self, busy_s: float = BUSY_S) -> BoolArray:
         """Which frames are armed normal driving."""
         return ~np.isnan(self.scores) & is_normal_driving(self.t, self.events, busy_s)
+
+    def armed_share(self) -> float:
+        return float(np.mean(~np.isnan(self.scores)))
 
 
 class Estimate(Struct, frozen=True):
@@ -55,12 +58,13 @@ class Outcome(Struct, frozen=True):
 
 def is_normal_driving(t: Float64Array, events: Events, busy_s: float = BUSY_S) -> BoolArray:
     latest_s = np.append(-np.inf, events.stimuli_s)[np.searchsorted(events.stimuli_s, t)]
-    return np.asarray(t - latest_s > busy_s)
+    return np.asarray(t - latest_s > busy_s + SAME_TIME_S)
 
 
 def first_alarms_s(alarms_s: Float64Array, events: Events) -> Float64Array:
     """Return for each stimulus the first alarm that can be a reaction to it, or infinity."""
-    return np.asarray(np.append(alarms_s, np.inf)[np.searchsorted(alarms_s, events.stimuli_s + EARLIEST_S)])
+    firsts = np.searchsorted(alarms_s, events.stimuli_s + EARLIEST_S - SAME_TIME_S)
+    return np.asarray(np.append(alarms_s, np.inf)[firsts])
 
 
 def leads_s(traces: list[Trace], alarms_s: list[Float64Array]) -> Float64Array:
@@ -77,7 +81,7 @@ def score_alarms(traces: list[Trace], alarms_s: list[Float64Array], busy_s: floa
     """Score the alarms of each trace. A stimulus that comes while not armed counts as missed."""
     leads = leads_s(traces, alarms_s)
     allowed_s = np.concatenate([trace.events.deadlines_s - trace.events.stimuli_s for trace in traces])
-    in_time = np.sort(leads[leads >= 0])
+    in_time = np.sort(np.maximum(leads[leads >= -SAME_TIME_S], 0.0))
     n_events, n_caught = len(leads), len(in_time)
     n_false = sum(
         int(is_normal_driving(alarms, trace.events, busy_s).sum())
@@ -91,7 +95,7 @@ def score_alarms(traces: list[Trace], alarms_s: list[Float64Array], busy_s: floa
     return Outcome(
         events=n_events,
         caught=n_caught,
-        caught_within_1500ms=int((allowed_s - leads <= LATE_S).sum()),
+        caught_within_1500ms=int((allowed_s - leads <= LATE_S + SAME_TIME_S).sum()),
         caught_share=_share(n_caught, n_events) if n_events else None,
         lead_quartiles_s=(quartiles[0], quartiles[1], quartiles[2]) if quartiles else None,
         lead_median_s=_median(in_time) if n_caught else None,

@@ -1,0 +1,96 @@
+"""`brakebci evaluate`: a model's figures on recordings that it has not seen."""
+
+import importlib.util
+import logging
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from brakebci.cli.options import (
+    ForceOption,
+    JsonOption,
+    ModelOption,
+    PedalOption,
+    RecordingsArgument,
+    ResponseOption,
+    StimulusOption,
+    StreamOption,
+    TriggerOption,
+    UnitOption,
+    split_names,
+)
+from brakebci.errors import InputError
+from brakebci.files import check_output, write_output
+
+_log = logging.getLogger(__name__)
+
+
+def evaluate(
+    files: RecordingsArgument,
+    model: ModelOption,
+    report: Annotated[Path | None, typer.Option(metavar="OUT.html", help="Also write a report with plots.")] = None,
+    stimulus: StimulusOption = None,
+    response: ResponseOption = None,
+    pedal: PedalOption = None,
+    trigger: TriggerOption = None,
+    busy: Annotated[
+        float, typer.Option(metavar="SECONDS", help="The time after a stimulus that is not normal driving.")
+    ] = 2.0,
+    speed_kmh: Annotated[float, typer.Option(metavar="KMH", help="The speed for the lead in metres.")] = 100.0,
+    hazard: Annotated[
+        str | None, typer.Option(metavar="CH", help="Let alarms begin only while this time to collision is short.")
+    ] = None,
+    hazard_limit: Annotated[
+        float | None,
+        typer.Option(metavar="SECONDS", help="The longest time to collision that is a hazard. Default: 4."),
+    ] = None,
+    stream: StreamOption = None,
+    unit: UnitOption = None,
+    force: ForceOption = False,
+    json: JsonOption = False,
+) -> None:
+    """Score a model: emergencies caught before the pedal, lead time, and false alarms an hour.
+
+    The markers are those that the model was calibrated with, unless others are named.
+    """
+    import msgspec
+
+    from brakebci.engine.model import load_model
+    from brakebci.engine.settings import EventLabels
+    from brakebci.evaluation.evaluate import Options, run_all, summarize
+    from brakebci.evaluation.tables import as_text
+    from brakebci.recordings import check_readable, read_recording
+
+    if hazard_limit is not None and hazard is None:
+        raise InputError("--hazard-limit needs the channel that holds the time to collision. Name it with --hazard.")
+    labels = EventLabels(split_names(stimulus), split_names(response), trigger, pedal)
+    limit_s = Options.hazard_limit_s if hazard_limit is None else hazard_limit
+    options = Options(labels, busy, speed_kmh, hazard, limit_s)
+    if report:
+        _check_report(report, [*files, model], force)
+    loaded = load_model(model)
+    for file in files:
+        check_readable(file)
+
+    runs = run_all(loaded, (read_recording(file, stream=stream, unit=unit) for file in files), options)
+    evaluation = summarize(loaded, runs, options)
+    for warning in evaluation.warnings:
+        _log.warning("%s", warning)
+    print(msgspec.json.encode(evaluation).decode() if json else as_text(evaluation), flush=True)
+    if report:
+        from brakebci.evaluation.report import render_report
+
+        write_output(report, render_report(evaluation, runs, loaded.settings.inputs.channels))
+        _log.info("Wrote %s.", report)
+
+
+def _check_report(report: Path, inputs: list[Path], force: bool) -> None:
+    if importlib.util.find_spec("matplotlib") is None:
+        raise InputError("--report needs matplotlib. In brakebci's folder, run: pip install '.[train]'")
+    if any(report.resolve() == path.resolve() for path in inputs):
+        raise InputError(f"--report {report} is one of the inputs. Give the report its own name, such as report.html.")
+
+    from brakebci.evaluation.report import is_report
+
+    check_output(report, overwrite=force or is_report(report))

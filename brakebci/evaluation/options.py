@@ -1,0 +1,68 @@
+"""What the user chooses for an evaluation, and the event labels that follow from it for each recording."""
+
+import math
+from dataclasses import dataclass, field
+
+from brakebci.channels import canonical_name
+from brakebci.engine.settings import EventLabels
+from brakebci.errors import InputError
+from brakebci.evaluation.events import count_labels, labels_among, resolve_labels, steps_of
+from brakebci.evaluation.scoring import BUSY_S
+from brakebci.signals import BRAKE_LIGHT, BRAKE_PEDAL, Recording
+
+_LIMITS = {
+    "busy_s": ("--busy", 600.0),
+    "speed_kmh": ("--speed-kmh", 1000.0),
+    "hazard_limit_s": ("--hazard-limit", 600.0),
+}
+
+
+@dataclass(frozen=True)
+class Options:
+    """How to score.
+
+    Attributes
+    ----------
+    labels
+        What is left empty comes from the model, or else is what brakebci's own recordings use.
+    busy_s
+        The time after a stimulus that is not normal driving.
+    speed_kmh
+        The speed at which the lead is given in metres.
+    hazard, hazard_limit_s
+        A channel with the time to collision in seconds, and the time at or under which an intent may begin.
+    """
+
+    labels: EventLabels = field(default_factory=EventLabels)
+    busy_s: float = BUSY_S
+    speed_kmh: float = 100.0
+    hazard: str | None = None
+    hazard_limit_s: float = 4.0
+
+    def __post_init__(self) -> None:
+        for name, (option, most) in _LIMITS.items():
+            value = getattr(self, name)
+            if math.isnan(value) or not 0 < value <= most:
+                raise InputError(f"{option} is {value:g}. Choose more than 0 and at most {most:g}.")
+
+
+def labels_for(recording: Recording, asked: EventLabels, stored: EventLabels) -> EventLabels:
+    """Take each label as asked, else as stored in the model if the recording has it, else brakebci's own."""
+    channels = set(map(canonical_name, recording.layout.names))
+    stored_trigger, stored_pedal = (
+        name if name and canonical_name(name) in channels else None for name in (stored.trigger, stored.pedal)
+    )
+    trigger = asked.trigger or stored_trigger
+    present = count_labels(recording, trigger)
+    stimulus = asked.stimulus
+    if not stimulus and asked.trigger:
+        codes = {marker.label for marker in steps_of(recording, asked.trigger)}
+        stimulus = labels_among(stored.stimulus, codes)
+        if codes and not stimulus:
+            stimulus = resolve_labels(EventLabels(trigger=trigger), [recording]).stimulus
+    elif not stimulus:
+        stimulus = labels_among(stored.stimulus, present) or labels_among([BRAKE_LIGHT], present)
+    if pedal := asked.pedal or (None if asked.response else stored_pedal):
+        return EventLabels(stimulus, (), trigger, pedal)
+    response = asked.response or labels_among(stored.response, present) or labels_among([BRAKE_PEDAL], present)
+    return EventLabels(stimulus, response, trigger, None)

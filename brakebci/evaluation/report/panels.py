@@ -1,0 +1,85 @@
+"""Which plots the report has, and what is said under each."""
+
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from brakebci.errors import listing
+from brakebci.evaluation.epochs import average_epochs
+from brakebci.evaluation.report.brain_plots import plot_erps, plot_scalp_maps
+from brakebci.evaluation.report.drawing import as_png, report_style
+from brakebci.evaluation.report.score_plots import plot_auc, plot_curve, plot_leads
+from brakebci.evaluation.report.timeline import plot_close_up, plot_timeline
+from brakebci.evaluation.results import Evaluation
+from brakebci.evaluation.runs import Run
+
+_NEEDS_BOTH = "It needs both stimuli and armed normal driving."
+
+
+class Panel(NamedTuple):
+    """`png` is None if there was nothing to draw; the caption then says why."""
+
+    title: str
+    png: bytes | None
+    caption: str
+    is_wide: bool
+
+
+def draw_panels(evaluation: Evaluation, runs: list[Run], channels: tuple[str, ...]) -> list[Panel]:
+    with report_style():
+        return [*_score_panels(evaluation, runs), *_brain_panels(runs, channels), *_time_panels(evaluation, runs)]
+
+
+def _panel(title: str, figure: Figure | None, caption: str, why_not: str = "", *, is_wide: bool = True) -> Panel:
+    if figure is None:
+        return Panel(title, None, f"Not drawn. {why_not}", is_wide)
+    return Panel(title, as_png(figure), caption, is_wide)
+
+
+def _score_panels(evaluation: Evaluation, runs: list[Run]) -> list[Panel]:
+    total = evaluation.total
+    curve = (
+        "The same scores at other thresholds; the bars are 95% intervals. A threshold picked from this curve needs "
+        "new recordings to confirm it."
+    )
+    leads = (
+        f"The first alarm after each stimulus. Of {total.events} emergencies, {total.caught} were caught in time, "
+        f"and {total.events - total.caught_within_1500ms} had no alarm within 1.5 s."
+    )
+    auc = "How often the score at that time after a stimulus exceeds a score from normal driving."
+    return [
+        _panel("Caught against false alarms", plot_curve(evaluation), curve, _NEEDS_BOTH, is_wide=False),
+        _panel("Lead times", plot_leads(evaluation, runs), leads, "No alarm followed a stimulus.", is_wide=False),
+        _panel("AUC over time", plot_auc(evaluation, runs), auc, _NEEDS_BOTH, is_wide=False),
+    ]
+
+
+def _brain_panels(runs: list[Run], channels: tuple[str, ...]) -> list[Panel]:
+    epochs_uv = np.concatenate([run.epochs_uv for run in runs])
+    erps, maps, left_out = None, None, list[str]()
+    why_not = "No stimulus has unbroken signal around it."
+    if len(epochs_uv):
+        erp_uv = average_epochs(epochs_uv)
+        erps, (maps, left_out) = plot_erps(erp_uv, channels), plot_scalp_maps(erp_uv, channels)
+    about_erps = (
+        f"The unfiltered EEG around {len(epochs_uv)} stimuli in steps of 20 ms, less the 200 ms before each, and "
+        "averaged without the highest and lowest tenth. The model's other channels are grey."
+    )
+    unplaced = f" Left out, for want of a known position or of signal: {listing(left_out, 40)}." if left_out else ""
+    about_maps = f"The same average over 80 ms, nose up. Colours away from the electrodes are interpolated.{unplaced}"
+    too_few = f"A map needs four channels with 10-05 names.{unplaced}"
+    return [
+        _panel("Event-related potentials (ERPs)", erps, about_erps, why_not),
+        _panel("Scalp maps", maps, about_maps, too_few if erps else why_not),
+    ]
+
+
+def _time_panels(evaluation: Evaluation, runs: list[Run]) -> list[Panel]:
+    order = " The files run end to end, numbered as in the table." if len(runs) > 1 else ""
+    caption = f"Each point is the highest score of its stretch; the dashed line is the threshold.{order}"
+    panels = [_panel("Timeline", plot_timeline(runs, evaluation.busy_s), caption)]
+    if first := next((run for run in runs if len(run.trace.events.stimuli_s)), None):
+        caption = f"Every decision around the first stimuli of {first.name}."
+        panels.append(_panel("Timeline, close up", plot_close_up(first, evaluation.busy_s), caption))
+    return panels

@@ -1,0 +1,101 @@
+"""One recording through the live engine, reduced to what scoring needs so that its samples can be let go."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from brakebci.engine.detector import Detector
+from brakebci.engine.model import Model
+from brakebci.engine.offline import decisions
+from brakebci.engine.quorum import onsets
+from brakebci.engine.settings import EventLabels, QuorumSettings, Threshold
+from brakebci.evaluation.epochs import cut_epochs
+from brakebci.evaluation.events import count_labels, find_events, named_channel
+from brakebci.evaluation.options import Options, labels_for
+from brakebci.evaluation.scoring import Trace
+from brakebci.signals import BoolArray, Float32Array, Float64Array, Recording
+
+
+@dataclass(frozen=True)
+class Run:
+    """What a model did on one recording.
+
+    Attributes
+    ----------
+    trace
+        Its scores are margins: each less the threshold in force, which changes while EMG or gas is lost.
+    release_margins
+        For each frame, the margin under which an intent may end.
+    hazard, settled
+        For each frame, whether the hazard lets an intent begin, and whether the last change of threshold does.
+    eeg_alone_share
+        The share of the armed time in which a fused model went without EMG and gas.
+    faults
+        What was amiss at the end.
+    epochs_uv
+        The model's channels around the stimuli, as `cut_epochs` gives them.
+    """
+
+    name: str
+    digest: str
+    duration_s: float
+    labels: EventLabels
+    label_counts: Counter[str]
+    trace: Trace
+    alarms_s: Float64Array
+    release_margins: Float64Array
+    hazard: BoolArray
+    settled: BoolArray
+    eeg_alone_share: float
+    faults: list[str]
+    epochs_uv: Float32Array
+
+    def alarms_at(self, shift: float, quorum: QuorumSettings) -> Float64Array:
+        """Return the alarms that the same scores would raise if the threshold were higher by `shift`."""
+        margins = self.trace.scores
+        # Calibration puts the release halfway between the threshold and normal driving, so it moves half as far.
+        released = margins < np.minimum(self.release_margins + shift / 2, shift)
+        levels = np.select([np.isnan(margins), margins >= shift, released], [np.nan, 1.0, -1.0], 0.0)
+        frames = onsets(levels, Threshold(1.0, 0.0), quorum, self.trace.frame_hz, self.hazard & self.settled)
+        return self.trace.t[frames]
+
+
+def run_model(model: Model, recording: Recording, options: Options) -> Run:
+    settings = model.settings
+    labels = labels_for(recording, options.labels, settings.training.events)
+    events = find_events(recording, labels)
+    gate = _hazard_gate(recording, options)
+    detector = Detector(model, recording.layout)
+    rows = (
+        (made.t, made.score, made.threshold, detector.threshold.end, made.active and made.changed)
+        for made in decisions(detector, recording, gate)
+    )
+    t, scores, thresholds, releases, begins = np.fromiter(rows, np.dtype((float, 5))).T
+    hazard = np.ones(len(t), bool) if gate is None else gate[np.rint(t * recording.layout.sfreq_hz).astype(int)]
+    settled = np.ones(len(t), bool)
+    for frame in np.flatnonzero(np.diff(thresholds)) + 1:
+        settled[frame : frame + settings.quorum.n] = False
+    armed = ~np.isnan(scores)
+    return Run(
+        name=recording.name,
+        digest=recording.digest(),
+        duration_s=recording.duration_s,
+        labels=labels,
+        label_counts=count_labels(recording, labels.trigger),
+        trace=Trace(t.copy(), scores - thresholds, settings.inputs.frame_hz, events),
+        alarms_s=t[begins > 0],
+        release_margins=releases - thresholds,
+        hazard=hazard,
+        settled=settled,
+        eeg_alone_share=float(np.mean(thresholds[armed] != settings.thresholds[0].begin)) if armed.any() else 0.0,
+        faults=detector.frontend.fault_reasons(),
+        epochs_uv=cut_epochs(recording, settings.inputs.channels, events.stimuli_s),
+    )
+
+
+def _hazard_gate(recording: Recording, options: Options) -> BoolArray | None:
+    if options.hazard is None:
+        return None
+    collision_s = named_channel(recording, options.hazard, "--hazard")
+    return (collision_s >= 0) & (collision_s <= options.hazard_limit_s)
