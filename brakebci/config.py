@@ -1,5 +1,6 @@
 """The daemon's TOML configuration."""
 
+import os
 import tomllib
 from pathlib import Path
 from typing import Annotated, Any
@@ -50,6 +51,22 @@ class DetectorConfig(Struct, frozen=True):
     max_age_s: Annotated[float, Meta(ge=0.05, le=2)] = 0.5
 
 
+class PedalsConfig(Struct, frozen=True):
+    """A second stream, for the model's gas and EMG channels."""
+
+    source: str | None = None
+    channels: tuple[str, ...] | None = None
+    hold_s: Annotated[float, Meta(ge=0.01, le=3600)] = 0.5
+
+
+class HazardConfig(Struct, frozen=True):
+    """With `bind`, an intent begins only while the simulator reports a time to collision of at most `max_ttc_s`."""
+
+    bind: str | None = None
+    max_ttc_s: Annotated[float, Meta(gt=0, le=600)] = 4.0
+    hold_s: Annotated[float, Meta(ge=0.1, le=10)] = 0.5
+
+
 class Config(Struct, frozen=True):
     version: int = FORMAT_VERSION
     source: str = "lsl:"
@@ -59,6 +76,8 @@ class Config(Struct, frozen=True):
     lsl: LslConfig = field(default_factory=LslConfig)
     brainflow: BrainflowConfig = field(default_factory=BrainflowConfig)
     detector: DetectorConfig = field(default_factory=DetectorConfig)
+    pedals: PedalsConfig = field(default_factory=PedalsConfig)
+    hazard: HazardConfig = field(default_factory=HazardConfig)
 
 
 def load_config(path: Path) -> Config:
@@ -85,7 +104,11 @@ def load_config(path: Path) -> Config:
         raise InputError(f"{path}: {str(error).replace('`$.', '`')}. Correct that setting.") from error
     if config.model is None:
         return config
-    return msgspec.structs.replace(config, model=str(path.parent / Path(config.model).expanduser()))
+    if not config.model or not config.model.isprintable():
+        raise InputError(f"{path}: model is {config.model!r}, which is no path. Write it with forward slashes.")
+    # Path.expanduser would raise for an unknown user.
+    model = path.parent / os.path.expanduser(config.model)  # noqa: PTH111
+    return msgspec.structs.replace(config, model=str(model))
 
 
 def _sections(kind: type[Struct]) -> dict[str, type[Struct] | None]:
@@ -101,7 +124,7 @@ def _known_keys(table: dict[str, Any], kind: type[Struct], prefix: str, path: Pa
     for spelled, value in table.items():
         key = spelled.lower()
         if key not in known:
-            hint = _belongs_elsewhere(key) or suggestion(key, known) or f" The keys there are {listing(list(known))}."
+            hint = _hint(key, list(known))
             raise InputError(f"{path}: unknown key {prefix + spelled!r}.{hint}")
         if key in checked:
             raise InputError(f"{path} sets {prefix + key!r} twice. Keep one.")
@@ -110,10 +133,14 @@ def _known_keys(table: dict[str, Any], kind: type[Struct], prefix: str, path: Pa
     return checked
 
 
-def _belongs_elsewhere(key: str) -> str:
-    for name, section in _sections(Config).items():
-        if name == key:
-            return " It belongs at the top of the file, above every [table]."
-        if section and key in _sections(section):
-            return f" It belongs under [{name}]."
-    return ""
+def _hint(key: str, neighbours: list[str]) -> str:
+    """Name the table in which the key belongs, or else the nearest key: in this table first, then in any."""
+    places = {name: ["at the top of the file, above every [table]"] for name in _sections(Config)}
+    for table, section in _sections(Config).items():
+        for name in _sections(section) if section else ():
+            places.setdefault(name, []).append(f"under [{table}]")
+    if key in places:
+        return f" It belongs {' or '.join(places[key])}."
+    if near := suggestion(key, neighbours):
+        return near
+    return suggestion(key, places) or f" The keys there are {listing(neighbours)}."

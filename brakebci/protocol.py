@@ -67,6 +67,14 @@ class Network(Message):
     plv_edges: list[tuple[str, str, float]]
 
 
+class Hazard(Struct):
+    """From the simulator to the daemon. `ttc_s` is the time to collision, or None if there is none ahead."""
+
+    topic: ClassVar[bytes] = b"hazard"
+    v: int
+    ttc_s: float | None
+
+
 def is_local(endpoint: str) -> bool:
     """Whether an endpoint is on this machine alone."""
     transport, _, address = endpoint.partition("://")

@@ -60,7 +60,7 @@ def _decode(frames: list[bytes]) -> dict[str, Any] | None:
     try:
         topic, body = frames
         return {"topic": topic.decode(), **jsonlib.loads(body)}
-    except (ValueError, TypeError):
+    except (ValueError, TypeError, RecursionError):
         return None
 
 

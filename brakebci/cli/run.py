@@ -18,6 +18,15 @@ def run(
         str | None, typer.Option(metavar="M.onnx", help="Default: the starter model that fits the source.")
     ] = None,
     bind: Annotated[str | None, typer.Option(metavar="ENDPOINT", help="Default: tcp://127.0.0.1:5556.")] = None,
+    pedals: Annotated[
+        str | None, typer.Option(metavar="lsl:NAME", help="A second stream with the model's gas and EMG channels.")
+    ] = None,
+    hazard: Annotated[
+        str | None,
+        typer.Option(
+            metavar="ENDPOINT", help="Take time to collision here, and let alarms pass only while it is short."
+        ),
+    ] = None,
 ) -> None:
     """Run the daemon: EEG in, brake intent out over ZeroMQ."""
     from msgspec.structs import replace
@@ -25,5 +34,10 @@ def run(
     from brakebci.config import Config, load_config
     from brakebci.service.startup import serve
 
+    settings = load_config(config) if config else Config()
+    if pedals is not None:
+        settings = replace(settings, pedals=replace(settings.pedals, source=pedals))
+    if hazard is not None:
+        settings = replace(settings, hazard=replace(settings.hazard, bind=hazard))
     given = {key: value for key, value in {"source": source, "model": model, "bind": bind}.items() if value is not None}
-    serve(replace(load_config(config) if config else Config(), **given))
+    serve(replace(settings, **given))

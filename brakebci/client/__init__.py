@@ -6,6 +6,7 @@
 """
 
 from brakebci.client._blocking import BrakeClient
+from brakebci.client._hazard import HazardSender
 from brakebci.client._judge import Intent
 
-__all__ = ["BrakeClient", "Intent"]
+__all__ = ["BrakeClient", "HazardSender", "Intent"]

@@ -60,12 +60,18 @@ class BrakeClient:
 
 def subscribe(endpoint: str, topics: list[bytes]) -> zmq.Socket[bytes]:
     socket: zmq.Socket[bytes] = zmq.Context.instance().socket(zmq.SUB)
-    socket.linger, socket.maxmsgsize = 0, _MAX_MESSAGE_BYTES
+    socket.maxmsgsize = _MAX_MESSAGE_BYTES
     for topic in topics:
         socket.subscribe(topic)
+    connect(socket, endpoint)
+    return socket
+
+
+def connect(socket: zmq.Socket[bytes], endpoint: str) -> None:
+    """Connect a new socket, or close it if the endpoint is malformed."""
+    socket.linger = 0
     try:
         socket.connect(endpoint)
     except zmq.ZMQError as error:
         socket.close()
         raise ValueError(f"{endpoint!r} is no ZeroMQ endpoint. Write it like {DEFAULT_ENDPOINT}.") from error
-    return socket

@@ -9,8 +9,7 @@ import tempfile
 
 import msgspec
 
-from brakebci.config import Config
-from brakebci.service.notices import Connected, Notice
+from brakebci.service.notices import Connected, Notice, Order
 from brakebci.service.ring import Ring, anonymous_file
 
 _STOP_S = 2.0
@@ -20,12 +19,12 @@ _DECODER = msgspec.json.Decoder(Notice)
 class Acquisition:
     """One acquisition process. `ring` is set once it has connected, and `ended` once it has said its last."""
 
-    def __init__(self, config: Config) -> None:
+    def __init__(self, order: Order) -> None:
         self._link, far_end = socket.socketpair()
         self._ring_descriptor = anonymous_file()
         descriptors = (far_end.fileno(), self._ring_descriptor)
         with far_end, tempfile.TemporaryFile() as settings:
-            settings.write(msgspec.json.encode(config))
+            settings.write(msgspec.json.encode(order))
             settings.seek(0)
             # In a session of its own it does not get the terminal's Ctrl-C: the daemon ends it, in order.
             # -P keeps files in the working folder from shadowing modules.
@@ -45,7 +44,7 @@ class Acquisition:
 
     def wait(self, timeout_s: float) -> list[Notice]:
         """Sleep until a hop is ready, a notice comes or the time is over, and return the notices."""
-        if not self._poller.poll(max(timeout_s, 0.0) * 1000):
+        if not self._poller.poll(timeout_s * 1000):
             return []
         received = self._link.recv(65536)
         if received == b"\n" and not self._unread:
@@ -61,10 +60,6 @@ class Acquisition:
     def dismiss(self) -> None:
         """Ask the process to end, without waiting for it."""
         self._process.terminate()
-
-    @property
-    def running(self) -> bool:
-        return self._process.poll() is None
 
     def close(self, timeout_s: float = _STOP_S) -> None:
         self.dismiss()

@@ -1,8 +1,19 @@
-"""What the acquisition process tells the daemon: one JSON line each. An empty line only says that a hop is ready."""
+"""What the daemon and its acquisition process tell each other.
+
+The order goes out once. Notices come back as one JSON line each; an empty line only says that a hop is ready.
+"""
 
 from msgspec import Struct
 
+from brakebci.config import Config
 from brakebci.signals import Layout
+
+
+class Order(Struct):
+    """What to acquire. `leg_channels` are those that the model may want from the pedal stream."""
+
+    config: Config
+    leg_channels: list[str]
 
 
 class Absent(Struct, tag=True):
@@ -18,8 +29,11 @@ class Refused(Struct, tag=True):
 
 
 class Connected(Struct, tag=True):
+    """The ring is ready. `from_pedals` names those of its channels that come from the pedal stream."""
+
     layout: Layout
     capacity: int
+    from_pedals: list[str]
 
 
 class Remark(Struct, tag=True):

@@ -1,7 +1,6 @@
 """One connection to a source: its chunks go through the engine, and come out as messages. No I/O of its own."""
 
 import itertools
-import logging
 from collections import deque
 from collections.abc import Callable, Iterator
 
@@ -12,16 +11,14 @@ from brakebci.engine.model import Model
 from brakebci.protocol import BRAKE_TTL_MS, Brake, Message, Score, State, Status
 from brakebci.service.network_message import NetworkMessages
 from brakebci.service.ring import Chunk
+from brakebci.service.unit_watch import UnitWatch
 from brakebci.signals import MAX_STAMP_JUMP_S, Float32Array, Float64Array, Layout
-from brakebci.units import implausible_amplitude
 
 # Samples older than this are skipped: catching up on them would only delay the present.
 _BACKLOG_S = 2.0
 _STALL_MARGIN_S = 0.15
 _N_PAUSES = 50
-_UNIT_CHECK_S = 1.5
 _STARTER_DETAIL = "The starter model was trained on simulation and is not calibrated for this driver."
-_log = logging.getLogger(__name__)
 
 
 class Session:
@@ -45,15 +42,15 @@ class Session:
         now_s: float,
     ) -> None:
         self.detector = Detector(model, layout, all_networks=True)
-        self._layout, self._send, self._event_ids, self._max_age_s = layout, send, event_ids, max_age_s
+        self._send, self._event_ids, self._max_age_s = send, event_ids, max_age_s
         self._network_messages = NetworkMessages(model.settings.inputs.channels)
         self._last_stamp: float | None = None
         self._last_arrival_s = now_s
         self._pauses_s: deque[float] = deque(maxlen=_N_PAUSES)
-        self._first_samples: list[Float32Array] | None = []
+        self._unit_watch = UnitWatch(layout, model.settings.inputs.channels)
         self._brake: Brake | None = None
         self._last_score = Score(0.0, 0.0, 0.0)
-        self._stalled = self._wrong_unit = False
+        self._stalled = self._late = self._ever_armed = False
         self._restart_reason = ""
         self.dropped = 0
 
@@ -65,7 +62,8 @@ class Session:
             return
         first, last = stamps.item(0), stamps.item(-1)
         previous = first if self._last_stamp is None else self._last_stamp
-        self._stalled = False
+        if not self._ever_armed:
+            self._unit_watch.push(samples)
         if n_lost or now_s - first > _BACKLOG_S or not (0 <= first - previous <= last - previous <= MAX_STAMP_JUMP_S):
             self._take_broken(chunk, previous, now_s)
         else:
@@ -73,7 +71,9 @@ class Session:
         if self._last_stamp is not None:
             self._pauses_s.append(now_s - self._last_arrival_s)
         self._last_stamp, self._last_arrival_s = last, now_s
-        self._check_unit(samples)
+        self._ever_armed |= self.detector.armed
+        if self.detector.frontend.ready:
+            self._restart_reason = ""
 
     def check_stall(self, now_s: float) -> None:
         """Disarm if samples are overdue. A source that sends in blocks gets the time that it usually takes."""
@@ -91,22 +91,10 @@ class Session:
     def status(self) -> Status:
         detector, front = self.detector, self.detector.frontend
         starter = detector.model.settings.training.starter
-        faults = {
-            "stalled": self._stalled,
-            "late": detector.inhibited and not self._wrong_unit,
-            "implausible_unit": self._wrong_unit,
-        }
-        reasons = [name for name, holds in faults.items() if holds]
-        if front.ready:
-            self._restart_reason = ""
-        state: State = (
-            "armed"
-            if detector.armed
-            else "degraded"
-            if reasons or front.ready or not front.trusted or self._restart_reason
-            else "warming"
-        )
-        reasons += filter(None, (self._restart_reason, *front.fault_reasons(), "starter_model" * starter))
+        state, reasons = self._condition()
+        reasons += front.fault_reasons()
+        if starter:
+            reasons.append("starter_model")
         return Status(
             state,
             reasons,
@@ -119,6 +107,19 @@ class Session:
             calibrated=not starter,
             threshold=detector.threshold.begin,
         )
+
+    def _condition(self) -> tuple[State, list[str]]:
+        """Return the state, and those reasons for it that do not lie in the channels."""
+        if self.detector.armed:
+            return "armed", []
+        front = self.detector.frontend
+        faults = {"stalled": self._stalled, "late": self._late, "implausible_unit": self._unit_watch.implausible}
+        reasons = [name for name, holds in faults.items() if holds]
+        if self._restart_reason:
+            reasons.append(self._restart_reason)
+        if reasons or not front.trusted:
+            return "degraded", reasons
+        return ("degraded", ["no_score"]) if front.ready else ("warming", [])
 
     def _take_broken(self, chunk: Chunk, previous: float, now_s: float) -> None:
         samples, stamps, n_lost = chunk
@@ -137,7 +138,7 @@ class Session:
 
     def _restart(self, reason: str, n_skipped: int) -> None:
         self.dropped += n_skipped
-        self._restart_reason = reason
+        self._restart_reason, self._stalled = reason, False
         self.detector.restart(n_skipped)
         self.end_intent()
 
@@ -147,7 +148,8 @@ class Session:
             n_late = int(np.argmax(now_s - stamps <= self._max_age_s))
             self._decide(samples[:n_late], stamps[:n_late], now_s)
             samples, stamps = samples[n_late:], stamps[n_late:]
-        self.detector.inhibited = self._wrong_unit or now_s - stamps.item(0) > self._max_age_s
+        late = now_s - stamps.item(0) > self._max_age_s
+        self.detector.inhibited = late or self._unit_watch.implausible
         for output in self.detector.push(samples):
             if not isinstance(output, Decision):
                 self._send(self._network_messages.build(output, self._last_score.t, self._last_score.sample_time))
@@ -158,6 +160,8 @@ class Session:
                 self._send_brake(output.active)
             if self.detector.armed:
                 self._send(self._last_score)
+            # Like the state, its reasons change only with a decision.
+            self._stalled, self._late = False, late
 
     def _send_brake(self, active: bool) -> None:
         """An intent that a fault ends carries the last score that was made."""
@@ -177,17 +181,3 @@ class Session:
         )
         self._send(brake)
         self._brake = brake if active else None
-
-    def _check_unit(self, samples: Float32Array) -> None:
-        """Look at the amplitude before arming, and again and again for as long as it cannot be EEG in microvolts."""
-        if self._first_samples is None:
-            return
-        self._first_samples.append(samples)
-        if sum(map(len, self._first_samples)) < _UNIT_CHECK_S * self._layout.sfreq_hz:
-            return
-        remedy = "set unit or microvolts_per_count under [signal] in the config"
-        message = implausible_amplitude(np.concatenate(self._first_samples), self._layout, remedy=remedy)
-        if message and not self._wrong_unit:
-            _log.warning("%s", message)
-        self._wrong_unit = message is not None
-        self._first_samples = [] if message else None

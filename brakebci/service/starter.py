@@ -26,6 +26,8 @@ def choose_starter(models: list[Model], layout: Layout) -> Model:
 
     if fitting := [model for model in models if not missing(model)]:
         return max(fitting, key=lambda model: len(model.settings.inputs.channels))
+    if not models:
+        raise InputError("This installation has no starter models. Pass a model with --model.")
     needs = "; ".join(f"{model.name} misses {listing(missing(model), 4)}" for model in models)
     raise InputError(
         f"No starter model fits the source's channels ({listing(layout.names)}): {needs}. Name the channels under "

@@ -1,7 +1,9 @@
 """Live signals: one module per kind of source, imported only when it is used."""
 
 import importlib
+from collections.abc import Sequence
 
+from brakebci.channels import canonical_name
 from brakebci.config import Config
 from brakebci.errors import InputError, listing, suggestion
 from brakebci.sources.base import Source
@@ -20,8 +22,32 @@ def parse_source(uri: str) -> tuple[str, str]:
     return scheme.lower(), address
 
 
+def parse_pedals(uri: str) -> str:
+    """Return the name of the LSL stream that carries the pedals."""
+    scheme, _, address = uri.partition(":")
+    if scheme.lower() != "lsl" or not address:
+        raise InputError(f"Pedals cannot come from {uri!r}. Name their LSL stream, as in --pedals lsl:NAME.")
+    return address
+
+
 def open_source(config: Config) -> Source:
     """Try once to connect, raising `SourceAbsentError` if it is worth trying again."""
     scheme, address = parse_source(config.source)
-    source: Source = importlib.import_module(f"{__name__}.{scheme}").connect(address, config)
+    try:
+        driver = importlib.import_module(f"{__name__}.{scheme}")
+    except (ImportError, OSError, RuntimeError) as error:  # pylsl raises the last if it finds no liblsl.
+        cause = " ".join(str(error).split())
+        raise InputError(f"The driver for {scheme} sources does not load ({cause}). Install it again.") from error
+    source: Source = driver.connect(address, config)
     return source
+
+
+def add_pedals(eeg: Source, config: Config, leg_channels: Sequence[str]) -> Source:
+    """Return the source with those of the model's leg channels that it lacks, taken from the config's pedal stream."""
+    offered = set(map(canonical_name, eeg.layout.names))
+    lacking = [name for name in leg_channels if canonical_name(name) not in offered]
+    if config.pedals.source is None or not lacking:
+        return eeg
+    from brakebci.sources.pedals import WithPedals
+
+    return WithPedals(eeg, parse_pedals(config.pedals.source), lacking, config)

@@ -13,6 +13,8 @@ from brakebci.units import is_undeclared, microvolts_per
 
 MAX_SOURCE_CHANNELS = 1024
 MAX_SOURCE_SFREQ_HZ = 20_000.0
+# A source that is silent for this long is connected to afresh.
+RECONNECT_AFTER_S = 5.0
 
 
 class SourceAbsentError(Exception):
@@ -33,13 +35,13 @@ class Source(Protocol):
 
 
 def describe_channels(
-    labels: list[str], types: list[str], units: list[str], config: SignalConfig
+    labels: list[str], types: list[str], units: list[str], config: SignalConfig, table: str = "[signal]"
 ) -> tuple[tuple[Channel, ...], Float32Array]:
     """Return the channels, after the user's corrections, and the factor that turns each into microvolts."""
     if config.channels is not None:
         if len(config.channels) != len(labels):
             raise InputError(
-                f"[signal] channels has {len(config.channels)} names, but the source has {len(labels)} channels. "
+                f"{table} channels has {len(config.channels)} names, but the source has {len(labels)} channels. "
                 "Name every channel, in the source's order."
             )
         labels = list(config.channels)

@@ -85,9 +85,8 @@ class BrainflowSource:
         elif time.monotonic() - self._last_data_s > _GONE_AFTER_S:
             raise SourceAbsentError(f"The {self._name} board has gone quiet. Check its battery and its dongle.")
         # BrainFlow's own stamps are wall-clock times of arrival.
-        return (data[self._rows].T * self._factors).astype(np.float32), arrival_stamps(
-            data.shape[1], self.layout.sfreq_hz
-        )
+        stamps = arrival_stamps(data.shape[1], self.layout.sfreq_hz)
+        return (data[self._rows].T * self._factors).astype(np.float32), stamps
 
     def close(self) -> None:
         with contextlib.suppress(BrainFlowError):
