@@ -83,7 +83,8 @@ def _about_reuse(runs: list[Run], training: Training) -> Iterator[str]:
 def _about_events(runs: list[Run], total: Figures) -> Iterator[str]:
     if empty := [run for run in runs if not len(run.trace.events.stimuli_s)]:
         counts = sum((run.label_counts for run in empty), Counter[str]())
-        hint = f" {describe_labels(counts, 'it')} If some are stimuli, name them with --stimulus." if counts else ""
+        present = describe_labels(counts, "it" if len(empty) == 1 else "them")
+        hint = f" {present} If some are stimuli, name them with --stimulus." if counts else ""
         yield f"No stimulus in {listing([run.name for run in empty])}: all of it counts as normal driving.{hint}"
     expects_responses = any(run.labels.response or run.labels.pedal for run in runs)
     if expects_responses and total.responses < total.events:

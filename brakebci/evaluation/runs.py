@@ -10,6 +10,7 @@ from brakebci.engine.model import Model
 from brakebci.engine.offline import decisions
 from brakebci.engine.quorum import onsets
 from brakebci.engine.settings import EventLabels, QuorumSettings, Threshold
+from brakebci.errors import InputError
 from brakebci.evaluation.epochs import cut_epochs
 from brakebci.evaluation.events import count_labels, find_events, named_channel
 from brakebci.evaluation.options import Options, labels_for
@@ -66,7 +67,10 @@ def run_model(model: Model, recording: Recording, options: Options) -> Run:
     labels = labels_for(recording, options.labels, settings.training.events)
     events = find_events(recording, labels)
     gate = _hazard_gate(recording, options)
-    detector = Detector(model, recording.layout)
+    try:
+        detector = Detector(model, recording.layout)
+    except InputError as error:
+        raise InputError(f"{recording.name} does not suit {model.name}. {error}") from error
     rows = (
         (made.t, made.score, made.threshold, detector.threshold.end, made.active and made.changed)
         for made in decisions(detector, recording, gate)

@@ -7,7 +7,7 @@ from brakebci.text import printable
 
 FILE_HEADINGS = ("File", "Minutes", "Caught", "Lead ms", "False alarms", "An hour", "Armed")
 _OVERLAP_NOTES = {None: "", "same_samples": " (training file)", "same_name_and_length": " (training file?)"}
-_SHOWN_DELAYS_S = (0.2, 0.3, 0.4, 0.5, 0.6, 0.8)
+_SHOWN_DELAYS_S = (0.3, 0.4, 0.5, 0.6)
 
 
 def file_rows(evaluation: Evaluation) -> list[tuple[str, ...]]:
@@ -28,8 +28,7 @@ def total_rows(evaluation: Evaluation) -> list[tuple[str, str]]:
         limit = f"{printable(evaluation.hazard or '')} at or under {evaluation.hazard_limit_s:g} s"
         rows.append(("hazard signal", f"{limit} in {total.hazard_share:.1%} of normal driving"))
     if shown := [point for point in evaluation.auc_by_delay if point.delay_s in _SHOWN_DELAYS_S]:
-        delays = ", ".join(f"{point.delay_s:g}" for point in shown)
-        rows.append(("AUC", f"{', '.join(f'{point.auc:.2f}' for point in shown)} at {delays} s"))
+        rows.append(("AUC after the stimulus", ", ".join(f"{point.auc:.2f} at {point.delay_s:g} s" for point in shown)))
     return rows
 
 

@@ -6,7 +6,10 @@ import pytest
 from brakebci.errors import InputError
 from brakebci.recordings import read_recording
 
-SUFFIXES = [".xdf", ".xdfz", ".edf", ".bdf", ".fif", ".fif.gz", ".vhdr", ".eeg", ".set", ".cnt", ".cdt", ".dat", ".gdf"]
+SUFFIXES = [
+    *(".xdf", ".xdfz", ".edf", ".bdf", ".fif", ".fif.gz", ".vhdr", ".eeg", ".set", ".cnt", ".cdt", ".dat", ".gdf"),
+    ".mat",
+]
 
 
 @pytest.mark.parametrize("suffix", SUFFIXES)

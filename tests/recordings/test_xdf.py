@@ -155,3 +155,52 @@ def test_reading_goes_on_after_a_damaged_chunk(read, eeg, eeg_uv, warned):
     np.testing.assert_array_equal(recording.samples, np.delete(eeg_uv, slice(300, 400), axis=0))
     assert recording.breaks == (300,)
     assert "damaged" in warned()[0]
+
+
+def test_a_sampled_stream_is_held_from_its_first_value_until_it_falls_silent(read, eeg, eeg_uv, warned):
+    channels = [("gas", "", ""), ("ttc", "", "s")]
+    pedals = stream(2, "car", "Control", 10, [2.005, 2.105, 2.205], [[1, 7], [2, 8], [3, 9]], channels, 5000.0)
+    recording = read(eeg(), pedals)
+    assert recording.layout.channels[3:] == (Channel("gas", "misc", False), Channel("ttc", "misc", False))
+    np.testing.assert_array_equal(recording.samples[:, :3], eeg_uv)
+    expected = np.repeat([np.nan, 1, 2, 3, np.nan], [201, 10, 10, 60, 719])
+    np.testing.assert_array_equal(recording.samples[:, 3:], np.c_[expected, expected + 6])
+    assert (recording.markers, warned()) == ((), [])
+
+
+def test_a_pedal_that_sends_only_its_changes_is_a_channel_and_codes_are_not(read, eeg):
+    pedal = stream(2, "wheel", "Gamepad", 0, [4000.0, 5003.995], [[0.5], [0.25]], [("throttle", "", "")])
+    recording = read(eeg(), pedal, stream(3, "codes", "Port", 0, [5002.0], [[12]]))
+    np.testing.assert_array_equal(recording.samples[:, 3:].T, [np.repeat([0.5, 0.25], [400, 600])])
+    assert [marker.label for marker in recording.markers] == ["12"]
+
+
+def test_faster_emg_gives_its_latest_value_in_microvolts(read, eeg):
+    emg = stream(2, "leg", "EMG", 300, 4999.999 + np.arange(3000) / 300, np.arange(3000)[:, None], [("", "", "mV")])
+    recording = read(eeg(), emg)
+    assert recording.layout.channels[3] == Channel("leg", "emg")
+    np.testing.assert_allclose(recording.samples[:, 3], 3000 * np.arange(1000))
+
+
+def test_appended_channels_are_never_eeg_and_leave_the_signals_names_alone(read, eeg, eeg_uv):
+    own = eeg(channels=[(name, "EEG", "uV") for name in ("Fz", "Cz", "Pz")])
+    box = stream(2, "box", "Aux", 100, STAMPS, eeg_uv, [("cz", "", ""), ("", "", ""), ("Oz", "", "uV")])
+    appended = read(own, box).layout.channels[3:]
+    assert [(c.name, c.type) for c in appended] == [("box/cz", "misc"), ("box/2", "misc"), ("Oz", "misc")]
+
+
+def test_a_second_eeg_stream_is_never_appended(read, eeg, eeg_uv):
+    by_channel = stream(3, "board", "data", 100, STAMPS, eeg_uv, [(name, "EEG", "uV") for name in ("O1", "Oz", "O2")])
+    assert read(eeg(), eeg(number=2), by_channel, stream="1").samples.shape == (1000, 3)
+
+
+def test_a_held_stream_follows_a_clock_reset(read, eeg):
+    stamps = STAMPS - 5 * (np.arange(1000) >= 500)
+    counter = stream(2, "counter", "Aux", 100, stamps - 0.001, np.arange(1000)[:, None])
+    np.testing.assert_array_equal(read(eeg(stamps), counter).samples[:, 3], np.arange(1000))
+
+
+def test_a_stream_on_another_clock_is_nan_with_a_warning(read, eeg, warned):
+    recording = read(eeg(), stream(2, "gas", "Aux", 10, [1.7e9, 1.7e9 + 0.1], [[0], [1]]))
+    assert np.isnan(recording.samples[:, 3]).all()
+    assert ["'gas' lies outside the signal" in message for message in warned()] == [True]

@@ -67,7 +67,7 @@ def _brain_panels(runs: list[Run], channels: tuple[str, ...]) -> list[Panel]:
         "averaged without the highest and lowest tenth. The model's other channels are grey."
     )
     unplaced = f" Left out, for want of a known position or of signal: {listing(left_out, 40)}." if left_out else ""
-    about_maps = f"The same average over 80 ms, nose up. Colours away from the electrodes are interpolated.{unplaced}"
+    about_maps = f"The same average over 80 ms, nose up. Only the colours at the dots are measured.{unplaced}"
     too_few = f"A map needs four channels with 10-05 names.{unplaced}"
     return [
         _panel("Event-related potentials (ERPs)", erps, about_erps, why_not),
