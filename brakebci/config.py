@@ -1,6 +1,7 @@
 """The daemon's TOML configuration."""
 
 import os
+import re
 import tomllib
 from pathlib import Path
 from typing import Annotated, Any
@@ -15,6 +16,14 @@ from brakebci.units import microvolts_per
 
 FORMAT_VERSION = 1
 MAX_CONFIG_BYTES = 2**20
+_PLAIN_WORDS = {
+    " | null": "",
+    "`$.": "`",
+    "`str`": "text in quotes",
+    "`float`": "a number",
+    "`int`": "a whole number",
+    "`array`": "a list in brackets",
+}
 
 
 class SignalConfig(Struct, frozen=True):
@@ -89,19 +98,14 @@ def load_config(path: Path) -> Config:
         raise InputError(f"Cannot read the configuration {path}: {error.strerror}. Check the path.") from error
     if len(content) > MAX_CONFIG_BYTES:
         raise InputError(f"{path} is over {MAX_CONFIG_BYTES >> 20} MB, too large for a configuration. Check the path.")
-    try:
-        table = tomllib.loads(decode_text(content))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(
-            f'{path} is not valid TOML: {error}. Write settings like source = "lsl:NAME" or hold_s = 0.4.'
-        ) from error
+    table = _parse(decode_text(content), path)
     version = next((value for key, value in table.items() if key.lower() == "version"), FORMAT_VERSION)
     if version != FORMAT_VERSION:
         raise InputError(f"{path} has version {version!r}, and this brakebci reads {FORMAT_VERSION}. Upgrade brakebci.")
     try:
         config = msgspec.convert(_known_keys(table, Config, "", path), Config)
     except msgspec.ValidationError as error:
-        raise InputError(f"{path}: {str(error).replace('`$.', '`')}. Correct that setting.") from error
+        raise InputError(f"{path}: {_in_toml_terms(str(error))}. Correct that setting.") from error
     if config.model is None:
         return config
     if not config.model or not config.model.isprintable():
@@ -109,6 +113,26 @@ def load_config(path: Path) -> Config:
     # Path.expanduser would raise for an unknown user.
     model = path.parent / os.path.expanduser(config.model)  # noqa: PTH111
     return msgspec.structs.replace(config, model=str(model))
+
+
+def _parse(text: str, path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        place = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(place[1]) - 1][:80] if place else ""
+        # Escaped, the line gives away the no-break spaces and curly quotes that come with pasting.
+        shown = f": {line!a}" if line else ""
+        paths = ", and paths with forward slashes" if "\\" in line else ""
+        raise InputError(
+            f'{path} is not valid TOML. {error}{shown}. Write settings like source = "lsl:NAME" or hold_s = 0.4{paths}.'
+        ) from error
+
+
+def _in_toml_terms(message: str) -> str:
+    for own, plain in _PLAIN_WORDS.items():
+        message = message.replace(own, plain)
+    return message
 
 
 def _sections(kind: type[Struct]) -> dict[str, type[Struct] | None]:
@@ -129,7 +153,10 @@ def _known_keys(table: dict[str, Any], kind: type[Struct], prefix: str, path: Pa
         if key in checked:
             raise InputError(f"{path} sets {prefix + key!r} twice. Keep one.")
         section = known[key]
-        checked[key] = _known_keys(value, section, f"{key}.", path) if section and isinstance(value, dict) else value
+        if section and not isinstance(value, dict):
+            first_key = next(iter(_sections(section)))
+            raise InputError(f"{path}: {key} is a table: write [{key}], and under it keys such as {first_key}.")
+        checked[key] = _known_keys(value, section, f"{key}.", path) if section else value
     return checked
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 from brakebci.errors import InputError
 
 _HOST = re.compile(r"[A-Za-z0-9]([A-Za-z0-9.-]*[A-Za-z0-9])?")
+# The log is cut down to fatal errors: it announces a reconnection that is not made whenever a stream ends.
 _CONFIG = """\
 [ports]
 IPv6 = disable
@@ -19,6 +20,8 @@ ListenAddress = 127.0.0.1
 Interfaces = {{127.0.0.1}}
 [lab]
 KnownPeers = {{{peers}}}
+[log]
+level = -3
 """
 
 
@@ -52,7 +55,7 @@ def configure_lsl(peers: Sequence[str] = ()) -> None:
 
 @contextmanager
 def banner_muted() -> Iterator[None]:
-    """Hide what liblsl prints to stderr as it starts and as it opens its first outlet."""
+    """Hide what liblsl prints as it starts and opens its first inlet or outlet, also under a user's `LSLAPICFG`."""
     saved = os.dup(2)
     try:
         with Path(os.devnull).open("wb") as null:

@@ -114,7 +114,7 @@ class Daemon:
 
     def _connect(self, acquisition: Acquisition, connection: Connected) -> None:
         layout = connection.layout
-        model = _adjusted(self._model or choose_starter(self._starters, layout), self._config.detector)
+        model = adjusted(self._model or choose_starter(self._starters, layout), self._config.detector)
         self._last_samples_s = time.monotonic()
         max_age_s = self._config.detector.max_age_s
         self._session = Session(model, layout, self._publisher.send, self._event_ids, max_age_s, self._last_samples_s)
@@ -175,7 +175,7 @@ class Daemon:
         return status
 
 
-def _adjusted(model: Model, config: DetectorConfig) -> Model:
+def adjusted(model: Model, config: DetectorConfig) -> Model:
     """Return the model with the user's changes to its threshold and timing."""
     settings, shift = model.settings, config.threshold_shift
     timing = {

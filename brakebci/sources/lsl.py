@@ -8,7 +8,7 @@ import pylsl  # Importing makes no LSL call.
 
 from brakebci.config import Config, SignalConfig
 from brakebci.errors import InputError
-from brakebci.loopback import configure_lsl
+from brakebci.loopback import banner_muted, configure_lsl
 from brakebci.signals import Float32Array, Float64Array, Layout
 from brakebci.sources.base import (
     MAX_SOURCE_CHANNELS,
@@ -50,8 +50,9 @@ class LslSource:
         self._buffer = np.zeros((n_rows, n_channels), _DTYPES[found.channel_format()])
         remote = text(found.hostname) != socket.gethostname()
         flags = pylsl.proc_clocksync if remote else pylsl.proc_none
-        # Without recovery a dead outlet raises at once. With it, one of another rate could slip in unnoticed.
-        self._inlet = pylsl.StreamInlet(found, _BUFFER_S, recover=False, processing_flags=flags)
+        with banner_muted():
+            # Without recovery a dead outlet raises at once. With it, one of another rate could slip in unnoticed.
+            self._inlet = pylsl.StreamInlet(found, _BUFFER_S, recover=False, processing_flags=flags)
         try:
             channels, self._factors = describe_channels(*self._declared_channels(), corrections, table)
             if remote:

@@ -1,0 +1,126 @@
+"""The ring. Every channel and the stamp carry the sample's index, so a lost, repeated or torn sample shows."""
+
+import contextlib
+import os
+import resource
+import subprocess
+import sys
+import threading
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from brakebci.config import Config
+from brakebci.engine.grid import sample_completing
+from brakebci.service.acquisition import Acquisition
+from brakebci.service.notices import Order
+from brakebci.service.ring import Ring, anonymous_file
+from tests.live import DEADLINE_S, outlet, unique_name, wait_until
+
+N_CHANNELS = 3
+WRITER = """
+import sys
+import numpy as np
+from brakebci.service.ring import Ring
+
+descriptor, n_channels, capacity, total = map(int, sys.argv[1:])
+ring, random = Ring(descriptor, n_channels, capacity), np.random.default_rng(0)
+while ring.n_written < total:
+    indices = np.arange(ring.n_written, min(ring.n_written + random.integers(1, capacity), total), dtype=float)
+    ring.write(np.repeat(indices[:, None], n_channels, axis=1).astype(np.float32), indices)
+"""
+
+
+def ends(capacity):
+    descriptor = anonymous_file()
+    writer, reader = Ring(descriptor, N_CHANNELS, capacity), Ring(descriptor, N_CHANNELS, capacity)
+    os.close(descriptor)
+    return writer, reader
+
+
+def write(ring, n_samples):
+    indices = np.arange(ring.n_written, ring.n_written + n_samples, dtype=float)
+    ring.write(np.repeat(indices[:, None], N_CHANNELS, axis=1).astype(np.float32), indices)
+
+
+def check(chunk, n_before):
+    """Return how many samples are accounted for after this chunk."""
+    expected = np.arange(len(chunk.stamps)) + n_before + chunk.n_lost
+    assert np.array_equal(chunk.stamps, expected)
+    assert (chunk.samples == expected[:, None]).all()
+    return n_before + chunk.n_lost + len(chunk.stamps)
+
+
+@given(st.integers(1, 20), st.lists(st.lists(st.integers(0, 45), max_size=4), min_size=5, max_size=30))
+def test_the_reader_gets_the_newest_ringful_and_the_count_of_the_rest(capacity, writes_between_reads):
+    writer, reader = ends(capacity)
+    n_seen = 0
+    for sizes in writes_between_reads:
+        for size in sizes:
+            write(writer, size)
+        chunk = reader.read()
+        assert chunk.n_lost == max(sum(sizes) - capacity, 0)
+        n_seen = check(chunk, n_seen)
+        assert n_seen == writer.n_written
+
+
+def test_a_chunk_wraps_around_and_is_the_readers_own():
+    writer, reader = ends(8)
+    chunks = []
+    for size in (6, 5, 8):
+        write(writer, size)
+        chunks.append(reader.read())
+    assert [check(chunk, n_before) for chunk, n_before in zip(chunks, (0, 6, 11), strict=True)] == [6, 11, 19]
+    assert [chunk.n_lost for chunk in chunks] == [0, 0, 0]
+
+
+def test_what_is_being_overwritten_counts_as_lost():
+    writer, reader = ends(8)
+    write(writer, 8)
+    with pytest.raises(ValueError, match="broadcast"):  # A write that has begun, and never ends.
+        writer.write(np.zeros((3, N_CHANNELS + 1), np.float32), np.zeros(3))
+    chunk = reader.read()
+    assert (chunk.n_lost, check(chunk, 0)) == (3, 8)
+
+
+@pytest.mark.parametrize("step", [1.0, 4.0, 6.25, 6.4, 25.0])
+def test_the_writer_knows_which_sample_completes_a_hop(step):
+    writer, reader = ends(64)
+    assert writer.n_until_wake() == 1
+    reader.wake_every(step)
+    for frame in range(100):
+        write(writer, writer.n_until_wake())
+        assert writer.n_written - 1 == sample_completing(frame, step)
+
+
+def test_a_writer_in_another_process_laps_the_reader_and_nothing_is_torn():
+    n_channels, capacity, total = 256, 64, 500_000
+    descriptor = anonymous_file()
+    reader = Ring(descriptor, n_channels, capacity)
+    command = [sys.executable, "-c", WRITER, *map(str, (descriptor, n_channels, capacity, total))]
+    n_seen = n_lost = 0
+    with subprocess.Popen(command, pass_fds=[descriptor]) as writer:
+        os.close(descriptor)
+        wait_until(lambda: reader.n_written > capacity)
+        while n_seen < total:
+            assert not writer.poll()
+            chunk = reader.read()
+            n_seen, n_lost = check(chunk, n_seen), n_lost + chunk.n_lost
+    assert 0 < n_lost < n_seen == total
+
+
+def test_the_reader_sleeps_until_it_is_woken():
+    name = unique_name()
+    stream = outlet(name, ["Cz"])
+    with contextlib.closing(Acquisition(Order(Config(source=f"lsl:{name}"), []))) as acquisition:
+        wait_until(lambda: acquisition.wait(0.1) and acquisition.ring)
+        pusher = threading.Timer(1.0, stream.push_sample, [[7.0]])
+        pusher.start()
+        n_sleeps = resource.getrusage(resource.RUSAGE_THREAD).ru_nvcsw
+        assert acquisition.wait(10 * DEADLINE_S) == []  # Longer than a test may take.
+        n_sleeps = resource.getrusage(resource.RUSAGE_THREAD).ru_nvcsw - n_sleeps
+        pusher.join()
+        assert acquisition.ring.read().samples.tolist() == [[7.0]]
+        assert n_sleeps <= 3

@@ -1,0 +1,231 @@
+"""One connection's state machine, on made-up times, with a threshold that every score passes."""
+
+import dataclasses
+import itertools
+
+import msgspec
+import numpy as np
+import pytest
+
+from brakebci.config import DetectorConfig
+from brakebci.errors import InputError
+from brakebci.protocol import Brake, Score
+from brakebci.service.daemon import adjusted
+from brakebci.service.reporter import Reporter
+from brakebci.service.ring import Chunk
+from brakebci.service.session import Session
+from brakebci.signals import Layout
+from tests.live import drive, starter
+
+SFREQ_HZ, START_S = 250.0, 1000.0
+
+
+class Rig:
+    """Plays a drive into a session. Sample i is stamped `START_S + i / SFREQ_HZ + offset_s`."""
+
+    def __init__(self, layout=None):
+        config = DetectorConfig(threshold_shift=-1e5, max_active_s=10.0, refractory_s=0.0)
+        self.samples, self.sent = drive("cyton").samples.copy(), []
+        self.position, self.offset_s = 0, 0.0
+        model, layout = adjusted(starter("cyton"), config), layout or drive("cyton").layout
+        self.session = Session(model, layout, self.sent.append, itertools.count(1), 0.5, START_S)
+
+    @property
+    def now_s(self):
+        return START_S + self.position / SFREQ_HZ + self.offset_s
+
+    def take(self, n_samples, *, age_s=0.0, n_lost=0):
+        rows = np.arange(n_samples) + self.position + n_lost
+        self.position += n_lost + n_samples
+        self.session.take(
+            Chunk(self.samples[rows], START_S + rows / SFREQ_HZ + self.offset_s, n_lost), self.now_s + age_s
+        )
+
+    def play(self, duration_s, n_per_chunk=5, **options):
+        for _ in range(round(duration_s * SFREQ_HZ / n_per_chunk)):
+            self.take(n_per_chunk, **options)
+
+    def condition(self):
+        status = self.session.status()
+        return status.state, [reason for reason in status.reasons if reason != "starter_model"]
+
+    def brakes(self):
+        return [(message.event, message.active) for message in self.sent if isinstance(message, Brake)]
+
+    def scores(self):
+        return [message for message in self.sent if isinstance(message, Score)]
+
+    def check_ended_by(self, reason):
+        assert self.condition() == ("degraded", [reason])
+        assert self.brakes() == [(1, True), (1, False)]
+        assert (self.session.status().active, self.session.status().event) == (False, None)
+
+    def check_recovers(self, within_s):
+        self.play(within_s)
+        assert self.condition() == ("armed", [])
+        assert self.brakes()[2:] == [(2, True)]
+        score = self.scores()[-1]
+        assert score.sample_time == pytest.approx(START_S + score.t + self.offset_s, abs=1e-9)
+        assert b"null" not in msgspec.json.encode(self.sent)  # That is how NaN would be written.
+
+
+@pytest.fixture
+def braking():
+    rig = Rig()
+    rig.play(3.0)
+    assert (rig.condition(), rig.brakes()) == (("armed", []), [(1, True)])
+    return rig
+
+
+def test_nothing_is_sent_while_warming():
+    rig = Rig()
+    rig.play(1.0)
+    assert (rig.condition(), rig.sent) == (("warming", []), [])
+
+
+def test_the_brake_message_goes_out_before_its_score(braking):
+    brake, score = braking.sent[:2]
+    assert (type(brake), type(score)) == (Brake, Score)
+    assert (brake.t, brake.sample_time, brake.score) == (score.t, score.sample_time, score.score)
+
+
+@pytest.mark.parametrize("value", [np.nan, np.inf])
+def test_values_that_are_not_finite(braking, value):
+    braking.samples[braking.position : braking.position + 50] = value
+    braking.play(0.04)
+    n_scores = len(braking.scores())
+    braking.play(0.2)
+    braking.check_ended_by("nan")
+    assert len(braking.scores()) == n_scores
+    braking.check_recovers(3.0)
+
+
+def test_one_dead_channel_does_not_disarm_but_half_of_them_do(braking):
+    braking.samples[braking.position :, 2] = 187_500.0
+    braking.play(1.0)
+    assert braking.condition() == ("armed", ["channel_repaired"])
+    assert braking.session.status().bad_channels == ["C3"]
+    braking.samples[braking.position :, :4] = 0.0
+    braking.play(1.0)
+    braking.check_ended_by("too_many_bad_channels")
+
+
+@pytest.mark.parametrize("jump_s", [1.0, -1.0])
+def test_a_jump_of_the_stamps(braking, jump_s):
+    braking.offset_s = jump_s
+    braking.play(1.0)
+    braking.check_ended_by("gap")
+    braking.check_recovers(2.0)
+
+
+def test_a_gap_inside_a_chunk(braking):
+    stamps = braking.now_s + np.arange(20) / SFREQ_HZ + np.repeat([0.0, 1.0], 10)
+    braking.session.take(Chunk(braking.samples[:20], stamps, 0), stamps[-1])
+    assert braking.condition()[1] == ["gap"]
+    assert braking.brakes() == [(1, True), (1, False)]
+
+
+def test_an_overrun_is_counted_and_keeps_the_time_axis(braking):
+    braking.take(5, n_lost=77)
+    braking.check_ended_by("overrun")
+    assert braking.session.status().dropped == 77
+    braking.check_recovers(3.0)
+
+
+def test_a_backlog_is_skipped(braking):
+    n_scores = len(braking.scores())
+    braking.take(round(10 * SFREQ_HZ), age_s=0.502)
+    assert braking.condition() == ("degraded", ["late", "backlog"])
+    assert braking.brakes() == [(1, True), (1, False)]
+    assert braking.session.status().dropped == 2126  # All but those of the last 2 s.
+    assert len(braking.scores()) == n_scores
+    braking.check_recovers(1.0)
+
+
+def test_late_samples_are_filtered_but_not_decided_on(braking):
+    n_scores = len(braking.scores())
+    braking.play(0.2, age_s=0.6)
+    braking.check_ended_by("late")
+    assert (len(braking.scores()), braking.session.status().dropped) == (n_scores, 0)
+    braking.check_recovers(0.04)
+
+
+def test_of_a_long_chunk_only_the_fresh_end_is_decided_on(braking):
+    braking.sent.clear()
+    braking.take(round(1.5 * SFREQ_HZ))
+    assert 0.45 < braking.now_s - braking.scores()[0].sample_time <= 0.5
+
+
+def test_a_stall(braking):
+    braking.session.check_stall(braking.now_s + 0.1)
+    assert braking.condition() == ("armed", [])
+    braking.session.check_stall(braking.now_s + 0.2)
+    braking.check_ended_by("stalled")
+    assert braking.sent[-1].t == braking.scores()[-1].t
+    braking.check_recovers(0.04)
+
+
+def test_degraded_always_has_a_reason(braking):
+    braking.take(1)  # The next sample then completes no hop.
+    braking.session.check_stall(braking.now_s + 0.2)
+    conditions = set()
+    for _ in range(10):
+        braking.take(1)
+        state, reasons = braking.condition()
+        conditions.add((state, *reasons))
+    assert conditions == {("degraded", "stalled"), ("armed",)}
+
+
+def test_a_block_sender_gets_its_usual_time_and_no_more():
+    rig = Rig()
+    for _ in range(10):
+        rig.take(100)
+        rig.session.check_stall(rig.now_s + 0.45)
+    assert (rig.condition(), rig.brakes()) == (("armed", []), [(1, True)])
+    rig.session.check_stall(rig.now_s + 0.6)
+    rig.check_ended_by("stalled")
+
+
+@pytest.mark.parametrize("n_flat", [0, 500])
+@pytest.mark.parametrize("factor", [1e-6, 1e3])
+def test_eeg_in_the_wrong_unit_never_arms(factor, n_flat, caplog):
+    rig = Rig()
+    rig.samples = (rig.samples - rig.samples.mean(axis=0)) * np.float32(factor)
+    rig.samples[:n_flat] = 0.0
+    rig.play(8.0)
+    state, reasons = rig.condition()
+    assert (state, reasons[0], rig.sent) == ("degraded", "implausible_unit", [])
+    assert caplog.text.count("under [signal]") == 1
+
+
+def test_counts_without_a_scale_are_refused():
+    layout = drive("cyton").layout
+    counts = tuple(dataclasses.replace(channel, is_voltage=False) for channel in layout.channels)
+    with pytest.raises(InputError, match=r"Fp1, Fp2.* as counts.*microvolts_per_count"):
+        Rig(Layout(counts, SFREQ_HZ))
+
+
+def test_a_closed_gate_holds_back_only_the_start_of_an_intent():
+    rig = Rig()
+    rig.session.detector.gate_open = False
+    rig.play(3.0)
+    assert rig.scores()
+    assert rig.brakes() == []
+    for gate_open in (True, False):
+        rig.session.detector.gate_open = gate_open
+        rig.play(1.0)
+        assert rig.brakes() == [(1, True)]
+
+
+def test_status_goes_out_twenty_times_a_second_and_at_each_change(braking):
+    sent, status = [], braking.session.status()
+    reporter = Reporter(sent.append)
+    for now_s in np.arange(START_S, START_S + 10, 0.001):
+        reporter.report(status, now_s)
+    assert len(sent) == 201
+    reporter.report(msgspec.structs.replace(status, state="degraded"), now_s)
+    assert [message.state for message in sent[200:]] == ["armed", "degraded"]
+    # Missed heartbeats are not made up for.
+    for now_s in np.arange(START_S + 20, START_S + 20.02, 0.001):
+        reporter.report(status, now_s)
+    assert len(sent) == 203

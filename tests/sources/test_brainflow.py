@@ -1,0 +1,49 @@
+import contextlib
+import time
+
+import numpy as np
+import pytest
+
+from brakebci.config import BrainflowConfig, Config, SignalConfig
+from brakebci.errors import InputError
+from brakebci.sources import open_source
+from brakebci.sources.base import SourceAbsentError
+from brakebci.sources.brainflow import board_id
+from tests.live import DEADLINE_S
+
+
+def test_the_synthetic_board_streams_microvolts_on_the_lsl_clock():
+    before_s = time.monotonic()
+    with contextlib.closing(open_source(Config(source="brainflow:synthetic"))) as source:
+        samples, stamps = source.read(50, DEADLINE_S)
+    assert (source.layout.sfreq_hz, source.layout.names[:3]) == (250.0, ["Fz", "C3", "Cz"])
+    assert (samples.dtype, samples.shape) == (np.float32, (len(stamps), 16))
+    assert len(stamps) >= 50
+    assert ((samples.std(axis=0) > 1) & (samples.std(axis=0) < 1000)).all()
+    assert before_s < stamps[-1] < time.monotonic()
+    np.testing.assert_allclose(np.diff(stamps), 1 / 250)
+
+
+def test_channels_can_be_renamed_and_a_closed_board_opens_again():
+    names = tuple(f"E{number}" for number in range(16))
+    for _ in range(2):
+        config = Config(source="brainflow:-1", signal=SignalConfig(channels=names))
+        with contextlib.closing(open_source(config)) as source:
+            assert source.layout.names == list(names)
+
+
+def test_a_board_that_is_not_plugged_in_is_absent(tmp_path):
+    config = Config(source="brainflow:cyton", brainflow=BrainflowConfig(serial_port=str(tmp_path / "no-port")))
+    with pytest.raises(SourceAbsentError, match=r"cannot open the Cyton board.*serial_port"):
+        open_source(config)
+
+
+@pytest.mark.parametrize("address", ["cyton-daisy", "CYTON_DAISY_BOARD", "2"])
+def test_boards_are_known_by_name_or_id(address):
+    assert board_id(address) == 2
+
+
+@pytest.mark.parametrize("address", ["", "streaming", "-2", "playback-file", "12345"])
+def test_what_is_no_amplifier_is_refused(address):
+    with pytest.raises(InputError, match="knows no BrainFlow board"):
+        board_id(address)

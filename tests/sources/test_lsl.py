@@ -1,0 +1,137 @@
+import contextlib
+import time
+
+import numpy as np
+import pylsl
+import pytest
+
+from brakebci.config import Config, SignalConfig
+from brakebci.errors import InputError
+from brakebci.signals import Channel
+from brakebci.sources import open_source
+from brakebci.sources.base import SourceAbsentError
+from brakebci.sources.lsl import LslSource
+from tests.live import DEADLINE_S, outlet, unique_name, wait_until
+
+
+def connect(stream, **corrections):
+    """Open a stream without the second that looking for its twins takes."""
+    (found,) = pylsl.resolve_byprop("source_id", stream.get_info().source_id(), timeout=DEADLINE_S)
+    return contextlib.closing(LslSource(found, SignalConfig(**corrections), "[signal]"))
+
+
+def pass_on(stream, source, samples, stamp=0.0):
+    assert stream.wait_for_consumers(DEADLINE_S)
+    stream.push_chunk(samples, stamp)
+    return source.read(len(samples), DEADLINE_S)
+
+
+@pytest.mark.parametrize(
+    ("unit", "dtype", "sent", "corrections"),
+    [
+        ("microvolts", "float32", 20.0, {}),
+        ("", "float32", 20.0, {}),
+        ("volts", "double64", 20e-6, {}),
+        ("mV", "float32", 0.02, {}),
+        ("-6", "int16", 20, {}),
+        ("microvolts", "float32", 20e-6, {"unit": "V"}),
+        ("counts", "int32", 800, {"microvolts_per_count": 0.025}),
+    ],
+)
+def test_eeg_becomes_microvolts(unit, dtype, sent, corrections):
+    stream = outlet(unique_name(), ["Cz", "Pz"], unit=unit, dtype=dtype)
+    with connect(stream, **corrections) as source:
+        samples, _ = pass_on(stream, source, [[sent, -sent]] * 3)
+        assert source.layout.channels == (Channel("Cz"), Channel("Pz"))
+        assert samples.dtype == np.float32
+        np.testing.assert_allclose(samples, [[20.0, -20.0]] * 3, rtol=1e-6)
+
+
+def test_integers_without_a_unit_are_not_taken_for_microvolts():
+    stream = outlet(unique_name(), ["Cz"], unit="", dtype="int32")
+    with connect(stream) as source:
+        assert not source.layout.channels[0].is_voltage
+
+
+def test_renamed_channels_get_their_types_and_only_electrodes_are_scaled():
+    stream = outlet(unique_name(), [""] * 4)
+    with connect(stream) as source:
+        assert source.layout.names == ["Ch1", "Ch2", "Ch3", "Ch4"]
+    with connect(stream, channels=("Cz", "EMG", "gas", "Trigger"), unit="mV") as source:
+        assert [channel.type for channel in source.layout.channels] == ["eeg", "emg", "misc", "stim"]
+        assert pass_on(stream, source, [[1.0] * 4])[0].tolist() == [[1000.0, 1000.0, 1.0, 1.0]]
+    with pytest.raises(InputError, match=r"\[signal\] channels has 1 names, but the source has 4"):
+        connect(stream, channels=("Cz",))
+
+
+def test_metadata_in_a_windows_code_page_is_read():
+    info = pylsl.StreamInfo(unique_name(), "EEG", 1, 250.0, "float32", unique_name())
+    channel = info.desc().append_child("channels").append_child("channel")
+    pylsl.lib.lib.lsl_append_child_value(channel.e, b"name", b"Cz")
+    pylsl.lib.lib.lsl_append_child_value(channel.e, b"unit", "µV".encode("cp1252"))
+    stream = pylsl.StreamOutlet(info)
+    with connect(stream) as source:
+        assert source.layout.channels == (Channel("Cz", is_voltage=True),)
+
+
+@pytest.mark.parametrize(("off_s", "kept"), [(-3.0, True), (1.7e9, False), (20.0, False)])
+def test_stamps_are_kept_unless_they_are_on_another_clock(off_s, kept):
+    stream = outlet(unique_name(), ["Cz"])
+    with connect(stream) as source:
+        before_s = time.monotonic()
+        _, stamps = pass_on(stream, source, [[1.0], [2.0]], before_s + off_s)
+        assert stamps[1] - stamps[0] == pytest.approx(1 / 250, abs=1e-6)
+        assert (
+            stamps[1] == pytest.approx(before_s + off_s, abs=1e-6) if kept else before_s < stamps[1] < time.monotonic()
+        )
+        assert len(source.warnings) == (not kept)
+
+
+def test_a_read_drains_the_inlet_and_the_end_of_the_stream_raises():
+    stream = outlet(unique_name(), ["Cz"])
+    with connect(stream) as source:
+        assert source.read(1, 0.01)[0].shape == (0, 1)
+        stream.push_chunk([[float(i)] for i in range(500)])
+        wait_until(lambda: source._inlet.samples_available() == 500)
+        assert source.read(4, 0.0)[0].ravel().tolist() == list(range(500))
+        del stream
+        with pytest.raises(SourceAbsentError, match="has ended"):
+            wait_until(lambda: len(source.read(1, 0.05)[1]))
+
+
+def found_after_retries(address, check):
+    """A busy machine can keep an outlet from answering one search in time."""
+
+    def attempt():
+        try:
+            with contextlib.closing(open_source(Config(source=f"lsl:{address}"))) as source:
+                return check(source.layout.names)
+        except SourceAbsentError as error:
+            return check(str(error))
+
+    wait_until(attempt, timeout_s=30)
+
+
+def test_twins_are_listed_and_can_be_told_apart_by_source_id():
+    name, ids = unique_name(), [unique_name(), unique_name()]
+    _twins = [outlet(name, [label], source_id=own) for label, own in zip(("Cz", "Pz"), ids, strict=True)]
+    found_after_retries(name, lambda message: all(part in message for part in ("Several LSL streams fit", *ids)))
+    found_after_retries(ids[1], lambda names: names == ["Pz"])
+
+
+def test_of_streams_with_one_name_the_eeg_is_taken():
+    name = unique_name()
+    _streams = [outlet(name, ["x"], kind="Accelerometer"), outlet(name, ["Cz"]), outlet(name, ["m"], 0, dtype="string")]
+    found_after_retries(name, lambda names: names == ["Cz"])
+
+
+def test_an_absent_stream_lists_those_in_sight():
+    name = unique_name()
+    _stream = outlet(f"0-{name}", ["Cz"], 500.0)
+    found_after_retries(name, lambda message: f"'0-{name}' ('EEG', 1 channels, 500 Hz" in message)
+
+
+def test_a_stream_past_the_limits_is_refused():
+    stream = outlet(unique_name(), ["Cz"], 48_000.0)
+    with pytest.raises(InputError, match="past the limit"):
+        connect(stream)

@@ -1,0 +1,97 @@
+import re
+import tomllib
+
+import msgspec
+import pytest
+
+from brakebci.config import Config, load_config
+from brakebci.errors import InputError
+from brakebci.service.starter import choose_starter, starter_models
+from brakebci.signals import Layout
+from brakebci.sources import parse_source
+from brakebci.sources.base import describe_channels
+from tests.live import ROOT
+
+CONFIGS, STORED = ROOT / "configs", ROOT / "tests" / "stored" / "config-v1.toml"
+
+
+def keys(table):
+    return {(name, key) for name, value in table.items() for key in (value if isinstance(value, dict) else [None])}
+
+
+@pytest.fixture
+def load(tmp_path):
+    def load(content):
+        (tmp_path / "car.toml").write_bytes(content.encode() if isinstance(content, str) else content)
+        return load_config(tmp_path / "car.toml")
+
+    return load
+
+
+def test_the_defaults_file_and_the_docs_have_every_key():
+    assert load_config(CONFIGS / "defaults.toml") == Config()
+    uncommented = re.sub(r"^# (\w+ = )", r"\1", (CONFIGS / "defaults.toml").read_text(), flags=re.MULTILINE)
+    every_key = keys(msgspec.to_builtins(Config()))
+    assert keys(tomllib.loads(uncommented)) == every_key
+    page = (ROOT / "docs" / "daemon.md").read_text()
+    assert [pair for pair in every_key if f"`{'.'.join(filter(None, pair))}`" not in page] == []
+
+
+@pytest.mark.parametrize("path", sorted(CONFIGS.glob("*.toml")), ids=lambda path: path.name)
+def test_every_shipped_config_loads(path):
+    parse_source(load_config(path).source)
+
+
+@pytest.mark.parametrize("device", ["cyton", "bioradio", "neuroscan"])
+def test_a_devices_config_fits_its_starter_model(device):
+    signal = load_config(CONFIGS / f"{device}.toml").signal
+    blank = [""] * len(signal.channels)
+    channels, _ = describe_channels(blank, blank, blank, signal)
+    assert choose_starter(starter_models(), Layout(channels, 250.0)).name == f"{device}.onnx"
+
+
+def test_version_1_is_still_read():
+    expected = tomllib.loads(STORED.read_text()) | {"model": str(STORED.parent / "models" / "driver.onnx")}
+    loaded = msgspec.json.decode(msgspec.json.encode(load_config(STORED)))
+    for name, key in keys(expected):
+        assert (loaded[name][key] == expected[name][key]) if key else (loaded[name] == expected[name])
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_files_as_windows_saves_them(load, encoding):
+    config = load('Source = "lsl:Gerät"\r\n[Signal]\r\nUNIT = "µV"\r\n'.encode(encoding))
+    assert (config.source, config.signal.unit) == ("lsl:Gerät", "µV")
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ('modle = "a"', "unknown key 'modle'. Did you mean 'model'?"),
+        ("[detecter]", "Did you mean 'detector'?"),
+        ("[detector]\nrefractory = 1", "unknown key 'detector.refractory'. Did you mean 'refractory_s'?"),
+        ("max_ttc = 1", "Did you mean 'max_ttc_s'?"),
+        ('unit = "V"', "It belongs under [signal]."),
+        ("hold_s = 1", "It belongs under [detector] or under [pedals] or under [hazard]."),
+        ('[lsl]\nmodel = "a"', "It belongs at the top of the file"),
+        ("[lsl]\nzzz = 1", "The keys there are peers."),
+        ('source = "a"\nSOURCE = "b"', "sets 'source' twice"),
+        ("source = lsl:amp", "is not valid TOML"),
+        ("version = 2\nnew = 1", "has version 2"),
+        ('[detector]\nhold_s = "0.4"', "Expected a number, got text in quotes - at `detector.hold_s`"),
+        ('[lsl]\npeers = "amp"', "Expected a list in brackets"),
+        ('#\nsource =\xa0"lsl:"', r"""(at line 2, column 9): 'source =\xa0"lsl:"'."""),
+        ("[detector]\nmax_age_s = nan", "`detector.max_age_s`"),
+        ("[hazard]\nmax_ttc_s = 0", "`hazard.max_ttc_s`"),
+        ('pedals = "lsl:wheel"', "write [pedals], and under it keys such as source"),
+        ('[signal]\nunit = "ohm"', "is no voltage"),
+        ('[signal]\nunit = "V"\nmicrovolts_per_count = 2', "keep one"),
+        (r'model = "models\nina.onnx"', "forward slashes"),
+        (r'model = "C:\Users\nina.onnx"', "forward slashes"),
+        pytest.param("#" * 2**21, "too large", id="huge"),
+    ],
+)
+def test_mistakes_are_named(load, content, message):
+    with pytest.raises(InputError) as raised:
+        load(content)
+    assert message in str(raised.value)
+    assert "car.toml" in str(raised.value)
