@@ -18,7 +18,7 @@ _TYPE_BY_NAME = (
     ("ecg", re.compile(r"e[ck]g")),
     ("stim", re.compile(r"(?<![a-z])trig|^trg|^status$|^sti(?![a-z])|^stim|^marker|^event")),
     ("resp", re.compile(r"^resp(?!onse)")),
-    ("misc", re.compile(r"^(gas|throttle|brak|pedal|clutch|wheel|steer|speed|lead_|dist|response)")),
+    ("misc", re.compile(r"^(gas|throttle|ttc|brak|pedal|clutch|wheel|steer|speed|lead_|dist|response)")),
     ("misc", re.compile(r"^(acc|gyr|aux|misc|gsr|eda|ppg|pleth|pulse|s[ap]o2|temp(?!or)|erg\d|photo|audio)")),
     ("misc", re.compile(r"^(counter|battery|time|sample|packet|package|validation|dig)|trig")),
 )

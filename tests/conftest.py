@@ -6,7 +6,10 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from brakebci.engine.model import parse_model
+from brakebci.engine.settings import QuorumSettings
 from brakebci.loopback import configure_lsl
+from brakebci.simulation import simulate_drive
 
 SHARED_DATA = Path(__file__).parents[2] / "shared" / "data"
 
@@ -34,3 +37,31 @@ def cue_model(shared_data, tmp_path_factory):
     done = subprocess.run(command, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     return path
+
+
+@pytest.fixture(scope="session")
+def calibration_drive():
+    return simulate_drive(600, seed=1, driver=5, montage="haufe", gap_s=(6, 12))
+
+
+@pytest.fixture(scope="session")
+def later_drive():
+    return simulate_drive(240, seed=2, driver=5, montage="haufe", gap_s=(6, 12))
+
+
+@pytest.fixture(scope="session")
+def fused(calibration_drive):
+    """A calibration of the simulated driver with every part in use: EEG, both networks, EMG and gas."""
+    from brakebci.training.calibration import Options, calibrate
+    from brakebci.training.methods import too
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(too, "_TOLERANCE", 1.0)  # Keeps the fullest form, whatever it catches.
+        return calibrate(
+            [calibration_drive], Options(emg="EMG", gas="gas", false_alarms_per_hour=30, quorum=QuorumSettings())
+        )
+
+
+@pytest.fixture(scope="session")
+def fused_model(fused):
+    return parse_model(fused.content, "fused.onnx")

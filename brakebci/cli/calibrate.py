@@ -2,6 +2,7 @@
 
 import importlib.util
 import logging
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -19,6 +20,7 @@ from brakebci.cli.options import (
     UnitOption,
     split_names,
 )
+from brakebci.engine.settings import EventLabels, QuorumSettings
 from brakebci.errors import InputError
 from brakebci.files import check_output, write_output
 from brakebci.text import printable
@@ -26,6 +28,7 @@ from brakebci.text import printable
 if TYPE_CHECKING:
     from brakebci.training.calibration import Calibration
 
+_MOST_CELLS = 12
 _log = logging.getLogger(__name__)
 
 
@@ -41,6 +44,9 @@ def calibrate(
     emg: Annotated[str | None, typer.Option(metavar="CH", help="Also use this leg EMG channel.")] = None,
     gas: Annotated[str | None, typer.Option(metavar="CH", help="Also use this gas-pedal channel.")] = None,
     false_alarms: Annotated[float, typer.Option(metavar="PER_HOUR", help="The rate to set the threshold for.")] = 10.0,
+    quorum: Annotated[
+        str | None, typer.Option(metavar="K/N", help="Votes needed. Default: 2/3, or 1/1 with the leg.")
+    ] = None,
     seed: Annotated[int, typer.Option(metavar="N", min=0, max=2**32, help="Seeds the training.")] = 0,
     stream: StreamOption = None,
     unit: UnitOption = None,
@@ -48,27 +54,37 @@ def calibrate(
     json: JsonOption = False,
 ) -> None:
     """Fit one driver's model to recordings with marked emergencies."""
-    if missing := [name for name in ("onnx", "torch") if importlib.util.find_spec(name) is None]:
-        raise InputError(
-            f"Calibrating needs {' and '.join(missing)}. In brakebci's folder, run: pip install '.[train]'"
-        )
+    if missing := [name for name in ("onnx", "sklearn", "torch") if importlib.util.find_spec(name) is None]:
+        raise InputError(f"Calibrating needs {', '.join(missing)}. In brakebci's folder, run: pip install '.[train]'")
     if any(out.resolve() == file.resolve() for file in files):
         raise InputError(
             f"--out {out} is one of the recordings. Give the model a name of its own, such as driver.onnx."
         )
     check_output(out, overwrite=force)
 
-    from brakebci.engine.settings import EventLabels
     from brakebci.recordings import read_recording
     from brakebci.training import calibration
 
     labels = EventLabels(split_names(stimulus), split_names(response), trigger, pedal)
-    options = calibration.Options(labels, method, split_names(channels), emg, gas, false_alarms, seed)
+    options = calibration.Options(
+        labels, method, split_names(channels), emg, gas, false_alarms, seed, _parse_quorum(quorum)
+    )
     result = calibration.calibrate([read_recording(file, stream=stream, unit=unit) for file in files], options)
     write_output(out, result.content)
     for warning in result.warnings:
         _log.warning("%s", warning)
     print(_as_json(result, out) if json else _as_text(result, out))
+
+
+def _parse_quorum(text: str | None) -> QuorumSettings | None:
+    if text is None:
+        return None
+    numbers = re.fullmatch(r"\s*(\d{1,2})\s*/\s*(\d{1,2})\s*", text)
+    if not numbers or not 1 <= int(numbers[1]) <= int(numbers[2]) <= _MOST_CELLS:
+        raise InputError(
+            f"--quorum is {text!r}. Write it like 2/3: k votes out of the last n cells, n up to {_MOST_CELLS}."
+        )
+    return QuorumSettings(int(numbers[1]), int(numbers[2]))
 
 
 def _as_json(result: "Calibration", out: Path) -> str:

@@ -15,7 +15,7 @@ UnitOption = Annotated[
 ]
 ForceOption = Annotated[bool, typer.Option("--force", help="Overwrite the output file if it exists.")]
 RecordingArgument = Annotated[
-    Path, typer.Argument(metavar="FILE", help="XDF, EDF, BDF, FIF, BrainVision, EEGLAB, CNT or CURRY.")
+    Path, typer.Argument(metavar="FILE", help="XDF, EDF, BDF, FIF, BrainVision, EEGLAB, CNT, CURRY or MAT.")
 ]
 RecordingsArgument = Annotated[
     list[Path], typer.Argument(metavar="FILE...", help="Recordings, in any format that is read.")

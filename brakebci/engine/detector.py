@@ -45,17 +45,17 @@ class Detector:
 
     Parameters
     ----------
-    all_networks
-        Compute the networks even if the model does not use them.
+    monitoring
+        Also do what only an observer needs: name artifacts, and compute networks that the model does not read.
     """
 
-    def __init__(self, model: Model, layout: Layout, *, all_networks: bool = False) -> None:
+    def __init__(self, model: Model, layout: Layout, *, monitoring: bool = False, all_networks: bool = False) -> None:
         settings = model.settings
         inputs = settings.inputs
-        if not all_networks and not settings.reads_networks:
+        if not (monitoring or all_networks) and not settings.reads_networks:
             inputs = msgspec.structs.replace(inputs, networks=None)
         self.model = model
-        self.frontend = front = Frontend(inputs, layout)
+        self.frontend = front = Frontend(inputs, layout, watch_artifacts=monitoring)
         self._sfreq_hz = layout.sfreq_hz
         self._streaming = StreamingModel(model, {"eeg": front.eeg, "network": front.network, "leg": front.leg})
         self._quorum = Quorum(settings.quorum, inputs.frame_hz)

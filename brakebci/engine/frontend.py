@@ -6,17 +6,18 @@ from collections.abc import Iterator
 import numpy as np
 
 from brakebci.channels import match_channels
+from brakebci.engine.artifacts import ArtifactWatch
 from brakebci.engine.conditioning import FilteredWindow, design
 from brakebci.engine.grid import first_frame_after, sample_completing
 from brakebci.engine.leg import leg_inputs
 from brakebci.engine.networks import Networks, NetworkStage
-from brakebci.engine.quality import FAULT_NAMES, NOT_FINITE, RawWatch, Repair
+from brakebci.engine.quality import FAULT_NAMES, NOT_FINITE, RawWatch
+from brakebci.engine.repair import Repair
 from brakebci.engine.settings import InputSettings
 from brakebci.errors import InputError
-from brakebci.signals import Float32Array, Layout
+from brakebci.signals import BoolArray, Float32Array, Layout
 
 MIN_SFREQ_HZ, MAX_SFREQ_HZ = 60.0, 20_000.0
-_MOST_BAD_SHARE = 0.25
 
 
 def check_rate(sfreq_hz: float) -> None:
@@ -43,7 +44,7 @@ class Frontend:
         The fault of each bad channel, by name.
     """
 
-    def __init__(self, settings: InputSettings, layout: Layout) -> None:
+    def __init__(self, settings: InputSettings, layout: Layout, *, watch_artifacts: bool = False) -> None:
         check_rate(layout.sfreq_hz)
         remedy = "Use a model calibrated on these channels, or give the channels their right names."
         picks = match_channels(settings.channels, layout.names, remedy=remedy)
@@ -56,7 +57,11 @@ class Frontend:
         self._dead = np.zeros(n_eeg, bool)
         self._repair = Repair(settings.covariance, frame_hz) if settings.covariance else None
         self._networks = NetworkStage(settings.networks, picks, sfreq_hz, frame_hz) if settings.networks else None
-        self._filters = (self._band, *(self._networks.filters if self._networks else ()))
+        self._artifacts = ArtifactWatch(settings.channels, picks, sfreq_hz, frame_hz) if watch_artifacts else None
+        self._filters = [
+            self._band,
+            *(f for stage in (self._networks, self._artifacts) if stage for f in stage.filters),
+        ]
         self._legs = leg_inputs(settings, layout)
         self._n_warm_up = math.ceil(settings.warm_up_s * frame_hz)
 
@@ -78,6 +83,10 @@ class Frontend:
     @property
     def leg_ready(self) -> bool:
         return self._n_leg_good > self._n_warm_up
+
+    @property
+    def _bad(self) -> BoolArray:
+        return self._dead if self._repair is None else self._repair.bad
 
     def frames(self, samples: Float32Array) -> Iterator[int]:
         """Take in samples, shape (n_samples, n_channels). At each new frame, yield the row that completed it.
@@ -102,6 +111,8 @@ class Frontend:
 
     def finish_hop(self) -> Networks | None:
         """Do the work that can wait until the decision is out. New networks reach the model with the next frame."""
+        if self._artifacts is not None:
+            self._artifacts.push(self._hop, self._bad)
         if self._networks is None or self._settings.networks is None:
             return None
         self._networks.push(self._hop)
@@ -160,14 +171,17 @@ class Frontend:
 
     def _note_faults(self) -> None:
         names, codes = self._settings.channels, self._watch.faults
-        bad = self._dead if self._repair is None else self._repair.bad
-        self.faults = {names[c]: FAULT_NAMES.get(codes[c], "noisy") for c in np.flatnonzero(bad)}
-        n_tolerated = max(int(_MOST_BAD_SHARE * len(names)), len(names) > 2) if self._repair else 0
-        self.trusted = len(self.faults) <= n_tolerated
+        self.faults = {names[c]: FAULT_NAMES.get(codes[c], "noisy") for c in np.flatnonzero(self._bad)}
+        repair = self._repair
+        self.trusted = len(self.faults) <= repair.n_tolerated and not repair.swamped if repair else not self.faults
 
     def fault_reasons(self) -> list[str]:
         """Name what is amiss, for `status`."""
         reasons = [fault for fault in self.faults.values() if fault.endswith("_lost")]
+        if self._repair and self._repair.swamped:
+            return ["too_noisy", *reasons]
         if not self.trusted:
             return ["nan" if (self._watch.faults == NOT_FINITE).any() else "too_many_bad_channels", *reasons]
-        return ["channel_repaired", *reasons] if len(self.faults) > len(reasons) else reasons
+        if len(self.faults) > len(reasons):
+            reasons.insert(0, "channel_repaired")
+        return reasons + self._artifacts.reasons if self._artifacts and self.ready else reasons

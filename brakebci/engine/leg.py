@@ -10,8 +10,10 @@ from brakebci.engine.quality import RawWatch
 from brakebci.engine.settings import Band, InputSettings
 from brakebci.signals import Float32Array, Layout
 
-_EMG_BAND = Band(15.0, 90.0, high_order=2)
-_SMOOTHING = Band(None, 12.0, high_order=2, notches_hz=())
+_EMG_BAND = Band(15.0, 250.0, high_order=2)
+# Light, because each millisecond of smoothing is one of lead lost. The model averages further where that pays.
+_EMG_SMOOTHING = Band(None, 15.0, high_order=1, notches_hz=())
+_GAS_SMOOTHING = Band(None, 40.0, high_order=1, notches_hz=())
 _EMG_FLOOR_UV = 0.05
 _EMG_BASELINE_S = 10.0
 
@@ -22,7 +24,7 @@ class EmgInput:
     name = "emg"
 
     def __init__(self, pick: int, sfreq_hz: float, frame_hz: float) -> None:
-        smoothing = design(_SMOOTHING, sfreq_hz)
+        smoothing = design(_EMG_SMOOTHING, sfreq_hz)
         self._envelope = FilteredWindow(design(_EMG_BAND, sfreq_hz), [pick], sfreq_hz / frame_hz, 1, smoothing)
         self._watch = RawWatch([pick], sfreq_hz)
         self._n_baseline = _EMG_BASELINE_S * frame_hz
@@ -56,7 +58,7 @@ class GasInput:
 
     def __init__(self, pick: int, sfreq_hz: float, frame_hz: float) -> None:
         self._pick = pick
-        self._position = FilteredWindow(design(_SMOOTHING, sfreq_hz), [pick], sfreq_hz / frame_hz)
+        self._position = FilteredWindow(design(_GAS_SMOOTHING, sfreq_hz), [pick], sfreq_hz / frame_hz)
 
     def resume_at(self, index: int) -> None:
         self._position.resume_at(index)

@@ -84,9 +84,15 @@ def parse_model(content: bytes, name: str) -> Model:
             "Upgrade brakebci."
         )
     try:
-        return Model(name, msgspec.json.decode(metadata.get(SETTINGS_KEY, ""), type=ModelSettings), session)
+        model = Model(name, msgspec.json.decode(metadata.get(SETTINGS_KEY, ""), type=ModelSettings), session)
     except msgspec.DecodeError as error:
         raise InputError(f"The model {name} has bad settings: {error}. {_REMEDY}") from error
+    try:
+        widths = model.settings.inputs.widths
+        StreamingModel(model, {key: np.zeros(width, np.float32) for key, width in widths.items()}).step()
+    except Exception as error:
+        raise InputError(f"The graph in {name} does not fit its settings. {_REMEDY}") from error
+    return model
 
 
 class StreamingModel:

@@ -53,6 +53,15 @@ class InputSettings(Struct, frozen=True):
     warm_up_s: Seconds = 2.0
     unit: str = "uV"
 
+    def __post_init__(self) -> None:
+        if self.covariance is not None and list(map(len, self.covariance)) != list(range(1, len(self.channels) + 1)):
+            raise ValueError(f"the covariance is not that of {len(self.channels)} channels")
+
+    @property
+    def widths(self) -> dict[str, int]:
+        """The number of values in a frame of each of the graph's inputs."""
+        return {"eeg": len(self.channels), "network": 2 * len(self.channels), "leg": len(self.leg_channels)}
+
     @property
     def leg_channels(self) -> list[str]:
         return [name for name in (self.emg, self.gas) if name is not None]

@@ -12,6 +12,7 @@ from brakebci.simulation import checks
 from brakebci.simulation.artifacts import add_artifacts
 from brakebci.simulation.behaviour import Action, plan_actions
 from brakebci.simulation.canvas import Canvas
+from brakebci.simulation.hazard import HAZARD_CHANNEL, draw_hazard
 from brakebci.simulation.head import Cap, is_electrode
 from brakebci.simulation.leg import LEG_CHANNELS, draw_leg, first_sample_from
 from brakebci.simulation.montages import Montage
@@ -19,6 +20,7 @@ from brakebci.simulation.ongoing import add_ongoing
 from brakebci.simulation.potentials import Generator, add_potentials, driver_generators
 from brakebci.simulation.randomness import stream
 
+_ADDED_CHANNELS = (*LEG_CHANNELS, HAZARD_CHANNEL)
 # Files seldom say what their reference was.
 _BACKGROUND_REFERENCE = ("M1", "M2")
 
@@ -56,7 +58,7 @@ def simulate_drive(
     Returns
     -------
     Recording
-        The EEG, then `EMG`, `gas` and `brake`, with a `BRAKE_LIGHT` and a `BRAKE_PEDAL` marker for each emergency.
+        The EEG, then `EMG`, `gas`, `brake` and `ttc`, with a `BRAKE_LIGHT` and a `BRAKE_PEDAL` marker per emergency.
 
     Raises
     ------
@@ -79,11 +81,12 @@ def simulate_drive(
 
     markers = list(drive.markers)
     for index, rows in enumerate(drive.segments()):
-        eeg = Canvas(drive.samples[rows, : -len(LEG_CHANNELS)], sfreq_hz)
-        leg = Canvas(drive.samples[rows, -len(LEG_CHANNELS) :], sfreq_hz)
+        eeg = Canvas(drive.samples[rows, : -len(_ADDED_CHANNELS)], sfreq_hz)
+        leg = Canvas(drive.samples[rows, -len(_ADDED_CHANNELS) : -1], sfreq_hz)
         actions = plan_actions(eeg.duration_s, gap_s, driver, stream("plan", driver, seed, index))
         add_potentials(eeg, generators, actions, stream("trials", driver, seed, index))
         draw_leg(leg, actions, driver, stream("movements", driver, seed, index))
+        draw_hazard(Canvas(drive.samples[rows, -1:], sfreq_hz), actions, stream("traffic", driver, seed, index))
         markers += _markers(actions, rows.start, sfreq_hz)
     return dataclasses.replace(drive, markers=tuple(sorted(markers, key=lambda marker: marker.time_s)))
 
@@ -100,7 +103,7 @@ def _choose_rate(sfreq_hz: float | None, amplifier: Montage, background: Recordi
 def _on_simulated_eeg(
     name: str, amplifier: Montage, n_samples: int, sfreq_hz: float, driver: int, seed: int
 ) -> tuple[Recording, list[Generator]]:
-    channels = (*map(Channel, amplifier.channels), *LEG_CHANNELS)
+    channels = (*map(Channel, amplifier.channels), *_ADDED_CHANNELS)
     samples = checks.allocate(n_samples, len(channels))
     cap = Cap.of(amplifier.channels, amplifier.reference)
     generators = driver_generators(cap, driver)
@@ -118,7 +121,7 @@ def _on_background(name: str, background: Recording, n_samples: int, driver: int
             f"The background {background.name} has no EEG channel named after a known electrode: it has "
             f"{listing(background.layout.names)}. Give its channels 10-20 names such as Cz, or use another recording."
         )
-    samples = checks.allocate(n_samples, len(own) + len(LEG_CHANNELS))
+    samples = checks.allocate(n_samples, len(own) + len(_ADDED_CHANNELS))
     samples[:, : len(own)] = background.samples[:n_samples]
     generators = []
     for generator in driver_generators(Cap.of([own[i].name for i in on_scalp], _BACKGROUND_REFERENCE), driver):
@@ -129,7 +132,7 @@ def _on_background(name: str, background: Recording, n_samples: int, driver: int
     is_whole = n_samples == len(background.samples)
     markers = tuple(marker for marker in background.markers if is_whole or marker.time_s < n_samples / sfreq_hz)
     breaks = tuple(index for index in background.breaks if index < n_samples)
-    layout = Layout((*_without_clashes(own), *LEG_CHANNELS), sfreq_hz)
+    layout = Layout((*_without_clashes(own), *_ADDED_CHANNELS), sfreq_hz)
     return Recording(f"{name} on {background.name}", layout, samples, markers, breaks), generators
 
 
@@ -138,8 +141,8 @@ def _is_scalp_eeg(channel: Channel) -> bool:
 
 
 def _without_clashes(channels: Sequence[Channel]) -> list[Channel]:
-    """Number the channels that have a leg channel's name: `EMG` becomes `EMG-2`."""
-    reserved = {canonical_name(channel.name) for channel in LEG_CHANNELS}
+    """Number the channels that have an added channel's name: `EMG` becomes `EMG-2`."""
+    reserved = {canonical_name(channel.name) for channel in _ADDED_CHANNELS}
     taken = {canonical_name(channel.name) for channel in channels}
     renamed = []
     for channel in channels:

@@ -7,14 +7,14 @@ import numpy as np
 
 from brakebci import __version__
 from brakebci.engine.quorum import onsets, quorum_scores
-from brakebci.engine.settings import EventLabels, ModelSettings, Training, TrainingFile
+from brakebci.engine.settings import EventLabels, ModelSettings, QuorumSettings, Training, TrainingFile
 from brakebci.errors import InputError
 from brakebci.evaluation.curves import chance_p_value
 from brakebci.evaluation.events import Events, find_events, resolve_labels
 from brakebci.evaluation.scoring import BUSY_S, Outcome, score_alarms
 from brakebci.signals import Recording
 from brakebci.training.frames import Frames, extract_frames
-from brakebci.training.methods import find_method
+from brakebci.training.methods import Request, find_method
 from brakebci.training.survey import survey
 from brakebci.training.threshold import choose_threshold
 
@@ -29,7 +29,7 @@ _CHANCE_LEVEL = 0.005
 
 @dataclass(frozen=True)
 class Options:
-    """What the user chose. `channels` left empty means all EEG channels."""
+    """What the user chose. `channels` left empty means all EEG channels, and no `quorum` the method's own."""
 
     labels: EventLabels = field(default_factory=EventLabels)
     method: str = "too"
@@ -38,6 +38,7 @@ class Options:
     gas: str | None = None
     false_alarms_per_hour: float = 10.0
     seed: int = 0
+    quorum: QuorumSettings | None = None
     starter: bool = False
 
 
@@ -73,14 +74,15 @@ def calibrate(recordings: list[Recording], options: Options) -> Calibration:
     _require_events(int(frames.events_within(armed[0]).sum()), " in good signal, after the first 2 s of a recording")
     _require_normal_driving((frames.quiet() & armed[0]).sum() / frames.frame_hz)
 
-    fit = method.fit(frames, options.seed)
+    quorum = options.quorum or (method.fused_quorum if inputs.leg_channels else method.quorum)
+    # Without calibration the EEG is seldom clear before the pedal, so a starter model also takes late evidence.
+    fit = method.fit(frames, Request(options.seed, quorum, catch_late=options.starter))
     traces = [
-        frames.trace(quorum_scores(cells, method.quorum), mask)
-        for cells, mask in zip(fit.held_out_cells, armed, strict=True)
+        frames.trace(quorum_scores(cells, quorum), mask) for cells, mask in zip(fit.held_out_cells, armed, strict=True)
     ]
     thresholds = tuple(choose_threshold(trace, rate) for trace in traces)
     expected = [
-        score_alarms([trace], [trace.t[onsets(trace.scores, threshold, method.quorum, frames.frame_hz)]])
+        score_alarms([trace], [trace.t[onsets(trace.scores, threshold, quorum, frames.frame_hz)]])
         for trace, threshold in zip(traces, thresholds, strict=True)
     ]
     settings = ModelSettings(
@@ -88,7 +90,7 @@ def calibrate(recordings: list[Recording], options: Options) -> Calibration:
         inputs=inputs,
         window_frames=fit.window_frames,
         state_shapes=fit.graph.state_shapes,
-        quorum=method.quorum,
+        quorum=quorum,
         thresholds=thresholds,
         training=Training(
             files, labels, recordings[0].layout.sfreq_hz, rate, options.seed, __version__, options.starter

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,6 +26,12 @@ class Fold:
 
     held_out: slice
     fitted: BoolArray
+    n_past: int
+
+    def held_out_part(self, x: Float32Array, apply: Callable[[Float32Array], Float32Array]) -> Float32Array:
+        """Apply a causal model to the held-out frames of `x`, with the past that their windows need."""
+        n_past = min(self.n_past, self.held_out.start)
+        return apply(x[self.held_out.start - n_past : self.held_out.stop])[n_past:]
 
 
 @dataclass(frozen=True)
@@ -72,7 +79,7 @@ class Frames:
         for start, stop in itertools.pairwise(cuts):
             fitted = self.ready.copy()
             fitted[max(start - n_guard, 0) : stop + n_guard] = False
-            folds.append(Fold(slice(start, stop), fitted))
+            folds.append(Fold(slice(start, stop), fitted, n_guard))
         return folds
 
 

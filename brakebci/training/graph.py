@@ -47,12 +47,19 @@ class Graph:
         )
         return output
 
-    def conv(self, x: str, weights: ArrayLike, bias: ArrayLike | None = None) -> str:
+    def conv(self, x: str, weights: ArrayLike, bias: ArrayLike | None = None, group: int = 1) -> str:
         """Convolve with weights of shape (n_out, n_in, n_taps), oldest tap first, or (n_out, n_in) for one tap."""
         constants = [self.constant(np.atleast_3d(weights))] + ([] if bias is None else [self.constant(bias)])
-        return self.op("Conv", x, *constants)
+        return self.op("Conv", x, *constants, group=group)
 
-    def from_frame(self, x: str, start: int, output: str | None = None) -> str:
+    def split(self, x: str, *sizes: int) -> list[str]:
+        """Split the channels into groups of these sizes."""
+        name = f"split_{len(self._nodes)}"
+        parts = [f"{name}_{i}" for i in range(len(sizes))]
+        self._nodes.append(helper.make_node("Split", [x, self.constant(sizes, np.int64)], parts, name=name, axis=1))
+        return parts
+
+    def _from_frame(self, x: str, start: int, output: str | None = None) -> str:
         return self.op("Slice", x, *(self.constant([value], np.int64) for value in (start, _END, 2)), output=output)
 
     def over_channels(self, kind: str, x: str) -> str:
@@ -63,7 +70,7 @@ class Graph:
         self.state_shapes[name] = (1, n_channels, n_past)
         self._state_inputs.append(_tensor(name, n_channels))
         joined = self.op("Concat", name, x, axis=2)
-        self._outputs.append(_tensor(self.from_frame(joined, -n_past, model_file.next_state(name)), n_channels))
+        self._outputs.append(_tensor(self._from_frame(joined, -n_past, model_file.next_state(name)), n_channels))
         return joined
 
     def set_cells(self, rows: list[str]) -> None:

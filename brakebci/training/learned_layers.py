@@ -5,6 +5,7 @@ noise again, and layers trained on that would expect evidence that a new drive n
 """
 
 import itertools
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,12 +17,15 @@ from brakebci.evaluation.events import EARLIEST_S
 from brakebci.signals import BoolArray, Float32Array, Float64Array, IntArray
 from brakebci.training.frames import Frames
 from brakebci.training.graph import Graph
+from brakebci.training.matched_filter import convolve
 
 _N_HIDDEN = 16
 _LEG_WINDOW_S = 0.5
 _STRETCH_S = 0.5
-_N_ROUNDS, _N_STEPS = 4, 30
-_N_HARDEST, _N_OTHERS = 150, 150
+_EEG_DECAY, _NETWORK_DECAY, _LEG_DECAY = 20.0, 30.0, 0.2
+_N_STEPS = 30
+_N_OTHERS = 80
+_SWAPPED_SHARE = 0.7
 # An event is rewarded once for each of these leads that it is caught with.
 _LEADS_S = (0.0, 0.1, 0.2)
 
@@ -33,7 +37,9 @@ def _array(tensor: Tensor) -> Float64Array:
 class EegLayers(nn.Module):
     """Adds a small network, and a term from the brain networks, to the evidence for each delay. Both start at zero."""
 
-    learning_rate = 0.02
+    learning_rate, n_rounds, n_hardest = 0.02, 2, 120
+    # EEG alone is so weak early on that asking for more lead only loses events.
+    lead_weights = (1.0, 0.0, 0.0)
 
     def __init__(
         self, bank_rows: Float32Array, log_prior: Float64Array, network: Float32Array | None, fitted: BoolArray
@@ -45,7 +51,6 @@ class EegLayers(nn.Module):
         self.log_prior = torch.tensor(log_prior, dtype=torch.float32)
         self.hidden = nn.Linear(bank_rows.shape[1], _N_HIDDEN)
         self.mix = nn.Parameter(torch.zeros(self.n_delays, _N_HIDDEN))
-        self.log_gain = nn.Parameter(torch.zeros(()))
         self.tilt = nn.Parameter(torch.zeros(()))
         self.ramp = torch.linspace(-1, 1, self.n_delays)
         self.network = None if network is None else torch.from_numpy(network)
@@ -57,27 +62,29 @@ class EegLayers(nn.Module):
         """Return the evidence for each delay at these frames."""
         rows = self.rows[at]
         hidden = torch.relu(self.hidden((rows - self.row_mean) / self.row_scale))
-        evidence: Tensor = self.log_gain.exp() * rows[..., : self.n_delays] + self._bias() + hidden @ self.mix.T
+        evidence: Tensor = rows[..., : self.n_delays] + self._bias() + hidden @ self.mix.T
         if self.network is None:
             return evidence
         branch: Tensor = (self.network[at] - self.network_mean) @ self._network_weights()
         return torch.add(evidence, branch[..., None])
 
+    of_events = forward
+
     def _bias(self) -> Tensor:
         return self.log_prior + self.tilt * self.ramp
 
     def _network_weights(self) -> Tensor:
-        return self.network_weights / self.network_scale / len(self.network_weights) ** 0.5
+        return self.network_weights / self.network_scale / math.sqrt(len(self.network_weights))
 
     def penalty(self) -> Tensor:
         """In nats over the whole data, so that more events allow larger weights."""
-        total = 10 * self.mix.square().sum() + 2 * self.hidden.weight.square().sum() + self.log_gain**2 + self.tilt**2
-        return total if self.network is None else total + 10 * self.network_weights.square().sum()
+        total = _EEG_DECAY * (self.mix.square().sum() + self.hidden.weight.square().sum()) + self.tilt**2
+        return total if self.network is None else total + _NETWORK_DECAY * self.network_weights.square().sum()
 
     def add_to(self, graph: Graph, rows: str, network: str, n_network: int) -> str:
         weights = _array(self.hidden.weight / self.row_scale)
         hidden = graph.op("Relu", graph.conv(rows, weights, _array(self.hidden.bias) - weights @ _array(self.row_mean)))
-        direct = float(self.log_gain.detach().exp()) * np.eye(self.n_delays, self.rows.shape[1])
+        direct = np.eye(self.n_delays, self.rows.shape[1])
         mixing = np.hstack([direct, _array(self.mix)])
         evidence = graph.conv(graph.op("Concat", rows, hidden, axis=1), mixing, _array(self._bias()))
         if self.network is None:
@@ -91,16 +98,17 @@ class EegLayers(nn.Module):
 class LegLayers(nn.Module):
     """Adds the evidence of EMG and gas to that of the EEG, for each delay: the leg must move when the brain says so."""
 
-    learning_rate = 0.03
+    learning_rate, n_rounds, n_hardest = 0.03, 3, 300
+    lead_weights = (0.5, 0.25, 0.25)
 
     def __init__(self, eeg_evidence: Tensor, frames: Frames, fitted: BoolArray) -> None:
         super().__init__()
         self.eeg_evidence = eeg_evidence
-        self.n_taps = frames.n_frames(_LEG_WINDOW_S)
-        self.leg = torch.from_numpy(np.pad(frames.leg, ((self.n_taps - 1, 0), (0, 0)))).unfold(0, self.n_taps, 1)
-        self.mean, self.scale = _standardiser(frames.leg[fitted])
-        self.basis = torch.tensor(_recent_contrasts(self.n_taps), dtype=torch.float32)
-        self.hidden = nn.Linear(frames.leg.shape[1] * self.basis.shape[1], _N_HIDDEN)
+        self.contrasts = _recent_contrasts(frames.leg.shape[1], frames.n_frames(_LEG_WINDOW_S))
+        values = convolve(frames.leg, self.contrasts)
+        self.mean, self.scale = _standardiser(values[fitted])
+        self.values = (torch.from_numpy(values) - self.mean) / self.scale
+        self.hidden = nn.Linear(len(self.contrasts), _N_HIDDEN)
         # The weights vary smoothly with the delay: a level, a slope and a bend.
         ramp = torch.linspace(-1, 1, eeg_evidence.shape[1])
         self.shapes = torch.stack([torch.ones_like(ramp), ramp, ramp**2 - 1 / 3])
@@ -109,20 +117,29 @@ class LegLayers(nn.Module):
         nn.init.zeros_(self.mix.bias)
         self.log_gain = nn.Parameter(torch.zeros(()))
 
-    def forward(self, at: Tensor) -> Tensor:
-        contrasts = ((self.leg[at] - self.mean[:, None]) / self.scale[:, None]) @ self.basis
-        hidden = torch.tanh(self.hidden(contrasts.flatten(-2)))
-        evidence: Tensor = self.log_gain.exp() * self.eeg_evidence[at] + self.mix(hidden) @ self.shapes
+    def forward(self, at: Tensor, eeg_at: Tensor | None = None) -> Tensor:
+        eeg_evidence = self.eeg_evidence[at if eeg_at is None else eeg_at]
+        hidden = torch.tanh(self.hidden(self.values[at]))
+        evidence: Tensor = self.log_gain.exp() * eeg_evidence + self.mix(hidden) @ self.shapes
         return evidence
 
+    def of_events(self, at: Tensor) -> Tensor:
+        """Give most events another's EEG, so that the layers cannot learn which ones had a lucky EEG."""
+        swapped = torch.rand(len(at), 1) < _SWAPPED_SHARE
+        return self.forward(at, torch.where(swapped, at[torch.randperm(len(at))], at))
+
     def penalty(self) -> Tensor:
-        return 0.2 * self.mix.weight.square().sum() + 0.2 * self.hidden.weight.square().sum() + self.log_gain**2
+        return _LEG_DECAY * (self.mix.weight.square().sum() + self.hidden.weight.square().sum()) + self.log_gain**2
+
+    def shift(self, offset: float) -> None:
+        """As log odds, the cells of separate fits are on one scale, so a threshold carries over between them."""
+        self.mix.bias.data[0] += offset
 
     def add_to(self, graph: Graph, eeg_evidence: str, leg: str) -> str:
-        n_legs = len(self.mean)
-        weights = _array(self.hidden.weight.reshape(_N_HIDDEN, n_legs, -1) @ self.basis.T / self.scale[:, None])
-        bias = _array(self.hidden.bias) - weights.sum(axis=2) @ _array(self.mean)
-        hidden = graph.op("Tanh", graph.conv(graph.with_past(leg, "past_leg", n_legs, self.n_taps - 1), weights, bias))
+        weights = _array(self.hidden.weight / self.scale)
+        bias = _array(self.hidden.bias) - weights @ _array(self.mean)
+        window = graph.with_past(leg, "past_leg", self.contrasts.shape[1], self.contrasts.shape[2] - 1)
+        hidden = graph.op("Tanh", graph.conv(window, np.tensordot(weights, self.contrasts, 1), bias))
         added = graph.conv(hidden, _array(self.shapes.T @ self.mix.weight), _array(self.mix.bias @ self.shapes))
         return graph.op("Add", graph.op("Mul", eeg_evidence, graph.constant(_array(self.log_gain.exp()))), added)
 
@@ -132,14 +149,14 @@ def _standardiser(values: Float32Array) -> tuple[Tensor, Tensor]:
     return torch.from_numpy(values.mean(axis=0)), torch.from_numpy(np.where(deviation > 1e-9, deviation, np.float32(1)))
 
 
-def _recent_contrasts(n_taps: int) -> Float64Array:
-    """Return, as columns, the means over intervals that widen into the past, each less the oldest; and the oldest."""
+def _recent_contrasts(n_legs: int, n_taps: int) -> Float64Array:
+    """Return a convolution to interval means that widen into the past: each less the oldest, and the oldest."""
     edges = n_taps - np.array([0, 1, 2, 3, 5, 8, 12, n_taps])
     means = np.zeros((n_taps, len(edges) - 1))
     for column, (stop, start) in enumerate(itertools.pairwise(edges)):
         means[start:stop, column] = 1 / (stop - start)
     means[:, :-1] -= means[:, -1:]
-    return means
+    return np.asarray(np.einsum("ab,tc->acbt", np.eye(n_legs), means)).reshape(-1, n_legs, n_taps)
 
 
 @dataclass(frozen=True)
@@ -168,34 +185,42 @@ def cells_of(evidence: Tensor) -> Tensor:
     return evidence.logsumexp(-1)
 
 
-def train(layers: EegLayers | LegLayers, frames: Frames, fitted: BoolArray, n_vote_frames: int) -> None:
-    """Fit the layers, in rounds that each mine the hardest stretches of normal driving anew."""
+def train(layers: EegLayers | LegLayers, frames: Frames, fitted: BoolArray, n_vote_frames: int) -> float:
+    """Fit the layers, in rounds that each mine the hardest stretches of normal driving anew.
+
+    Return the offset that makes the cells log odds.
+    """
     examples = _examples(frames, fitted, n_vote_frames)
     n_events, n_stretches = len(examples.events), len(examples.stretches)
     if not (n_events and n_stretches):
-        return
+        return 0.0
     offset = nn.Parameter(torch.zeros(()))
     optimiser = torch.optim.Adam(layers.parameters(), layers.learning_rate)
     optimiser.add_param_group({"params": [offset], "lr": 0.1})
-    lead_weights = torch.tensor([0.5, 0.25, 0.25])[:, None]
-    for round_number in range(_N_ROUNDS):
+    lead_weights = torch.tensor(layers.lead_weights)[:, None]
+    for round_number in range(layers.n_rounds):
         with torch.no_grad():
             peaks = torch.cat([cells_of(layers(part)).logsumexp(-1) for part in examples.stretches.split(2048)])
             order = peaks.argsort(descending=True)
             if round_number == 0:
                 offset.fill_(-float(peaks[order[min(n_events // 2, n_stretches - 1)]]))
-        rest = order[_N_HARDEST:]
+        rest = order[layers.n_hardest :]
         others = rest[torch.randperm(len(rest))[:_N_OTHERS]]
-        stretches = examples.stretches[torch.cat([order[:_N_HARDEST], others])]
+        stretches = examples.stretches[torch.cat([order[: layers.n_hardest], others])]
         weights = torch.ones(len(stretches))
-        weights[_N_HARDEST:] = len(rest) / max(len(others), 1)
+        weights[layers.n_hardest :] = len(rest) / max(len(others), 1)
         for _ in range(_N_STEPS):
             optimiser.zero_grad()
-            cued = (cells_of(layers(examples.events)) + offset).masked_fill(~examples.in_time, -1e4).logsumexp(-1)
+            cued = (
+                (cells_of(layers.of_events(examples.events)) + offset)
+                .masked_fill(~examples.in_time, -1e4)
+                .logsumexp(-1)
+            )
             normal = cells_of(layers(stretches)).logsumexp(-1) + offset
             loss = (lead_weights * _bounded_loss(-cued)).sum() + weights @ functional.softplus(normal)
             ((loss + layers.penalty()) / n_events).backward()
             optimiser.step()
+    return float(offset.detach())
 
 
 def _bounded_loss(margin: Tensor) -> Tensor:

@@ -37,7 +37,7 @@ def test_potentials_reach_only_known_eeg_channels():
 def test_clashing_channels_are_kept_under_other_names():
     background = flat([Channel("Cz"), Channel("emg", "emg"), Channel("EMG-2", "emg"), Channel("brake", "misc", False)])
     drive = simulate_drive(30, background=background)
-    assert drive.layout.names == ["Cz", "emg-3", "EMG-2", "brake-2", "EMG", "gas", "brake"]
+    assert drive.layout.names == ["Cz", "emg-3", "EMG-2", "brake-2", "EMG", "gas", "brake", "ttc"]
     assert np.all(drive.samples[:, 1:4] == 1)
 
 

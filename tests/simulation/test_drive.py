@@ -25,14 +25,15 @@ from brakebci.simulation import simulate_drive
 def test_each_montage_gives_full_rank_eeg_and_the_leg(montage, n_eeg, sfreq_hz):
     drive = simulate_drive(4, montage=montage)
     assert drive.layout.sfreq_hz == sfreq_hz
-    assert drive.samples.shape == (4 * sfreq_hz, n_eeg + 3)
+    assert drive.samples.shape == (4 * sfreq_hz, n_eeg + 4)
     assert drive.samples.dtype == np.float32
     assert drive.samples.flags.c_contiguous
-    assert len(set(drive.layout.names)) == n_eeg + 3
+    assert len(set(drive.layout.names)) == n_eeg + 4
     assert drive.layout.channels[n_eeg:] == (
         Channel("EMG", "emg"),
         Channel("gas", "misc", False),
         Channel("brake", "misc", False),
+        Channel("ttc", "misc", False),
     )
     assert np.linalg.matrix_rank(np.cov(drive.samples[:, :n_eeg].T), tol=1e-3) == n_eeg
 
@@ -53,7 +54,7 @@ def test_same_arguments_give_the_same_drive():
 def test_seed_and_driver_each_change_the_drive(change):
     first, other = simulate_drive(40), simulate_drive(40, **change)
     assert first.markers != other.markers
-    assert abs(np.corrcoef(first.samples[:, -3], other.samples[:, -3])[0, 1]) < 0.1
+    assert abs(np.corrcoef(first.samples[:, -4], other.samples[:, -4])[0, 1]) < 0.1
 
 
 def test_montage_and_rate_leave_the_events_alone():

@@ -43,7 +43,7 @@ def test_pedal_times_have_the_published_percentiles():
 
 def test_mean_emg_and_gas_leave_rest_at_the_published_times():
     drives = [simulate_drive(200, seed=i, sfreq_hz=SFREQ_HZ, gap_s=(6, 8)) for i in range(20)]
-    epochs = np.array([d.samples[row : row + 120, -3:-1] for d in drives for row in rows_of(d, BRAKE_LIGHT)])
+    epochs = np.array([d.samples[row : row + 120, -4:-2] for d in drives for row in rows_of(d, BRAKE_LIGHT)])
     mean = np.abs(epochs).mean(axis=0)
     change = np.abs(mean - mean[:15].mean(axis=0))
     onsets_s = np.argmax(change > 0.1 * change.max(axis=0), axis=0) / SFREQ_HZ
@@ -57,7 +57,7 @@ def test_pedal_marker_is_the_first_brake_value_of_a_hundredth(hour):
 
 
 def test_pedals_stay_in_range_and_are_never_pressed_together(hour):
-    pedals = hour.samples[:, -2:]
+    pedals = hour.samples[:, -3:-1]
     assert pedals.min() == 0
     assert pedals.max() <= 1
     assert pedals.min(axis=1).max() < 0.01
@@ -98,3 +98,12 @@ def test_ten_minutes_give_more_than_twenty_irregular_lights():
         assert len(lights_s) > 20
         assert 5 <= lights_s[0] < lights_s[-1] <= 597.5
         assert 14.99 <= gaps_s.min() < gaps_s.max() - 8 <= 22.01
+
+
+def test_the_hazard_holds_before_every_pedal_press_and_for_a_fifth_of_normal_driving(hour):
+    hazard = column(hour, "ttc") <= 4
+    assert hazard[rows_of(hour, BRAKE_PEDAL)].all()
+    normal = np.ones(len(hazard), bool)
+    for row in rows_of(hour, BRAKE_LIGHT):
+        normal[row : row + round(2 * hour.layout.sfreq_hz)] = False
+    assert 0.18 < hazard[normal].mean() < 0.24

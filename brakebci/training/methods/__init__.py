@@ -13,6 +13,15 @@ from brakebci.training.graph import Graph
 
 
 @dataclass(frozen=True)
+class Request:
+    """What to fit for. `catch_late` says that an alarm after the pedal is worth some of the false alarms."""
+
+    seed: int
+    quorum: QuorumSettings
+    catch_late: bool = False
+
+
+@dataclass(frozen=True)
 class Fit:
     """A fitted graph, and what fits like it gave for time that they had not seen.
 
@@ -36,10 +45,13 @@ class Fit:
 
 @dataclass(frozen=True)
 class Method:
+    """A method's conditioning, its default quorums without and with the leg, and how it is fitted."""
+
     band: Band
     quorum: QuorumSettings
+    fused_quorum: QuorumSettings
     needs_networks: bool
-    fit: Callable[[Frames, int], Fit]
+    fit: Callable[[Frames, Request], Fit]
 
 
 def find_method(name: str) -> Method:

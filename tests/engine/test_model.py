@@ -1,0 +1,76 @@
+from pathlib import Path
+
+import numpy as np
+import onnx
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from brakebci.engine import model as model_file
+from brakebci.engine.model import load_model, parse_model
+from brakebci.errors import InputError
+from brakebci.signals import Channel, Layout, Recording
+from tests.running import watch
+
+STORED = Path(__file__).parents[1] / "stored"
+
+
+def with_metadata(content, key, change):
+    model = onnx.load_from_string(content)
+    (entry,) = (entry for entry in model.metadata_props if entry.key == key)
+    entry.value = change(entry.value)
+    return model_file.seal(model.SerializeToString())
+
+
+def stored_signal():
+    """Sines rather than random numbers, whose streams NumPy may change."""
+    t = np.arange(1500)[:, None] / 250
+    samples = sum(8 * np.sin(t * (hz + 1.7 * np.arange(5)) + hz) for hz in (3, 17, 41, 59, 83, 190))
+    names = ("P7", "P8", "O1", "EMG", "gas")
+    return Recording(
+        "sines", Layout(tuple(map(Channel, names)), 250.0), (samples * [1, 1, 1, 1, 0.01]).astype(np.float32)
+    )
+
+
+def test_a_model_of_format_1_opens_and_scores_as_it_did_when_stored():
+    model = load_model(STORED / "model-v1.onnx")
+    assert model.settings.inputs.channels == ("P7", "P8", "O1")
+    expected = np.loadtxt(STORED / "model-v1-scores.csv", delimiter=",", skiprows=1)
+    run = watch(model, stored_signal())
+    assert np.isfinite(expected[:, 1]).sum() > 100
+    np.testing.assert_allclose(np.column_stack([run.t, run.score]), expected, atol=0.01)
+
+
+@given(st.floats(0, 1, exclude_max=True), st.integers(0, 7))
+def test_any_flipped_bit_or_cut_is_refused(where, bit):
+    content = bytearray((STORED / "model-v1.onnx").read_bytes())
+    position = int(where * len(content))
+    with pytest.raises(InputError, match="damaged"):
+        parse_model(bytes(content[:position]), "m.onnx")
+    content[position] ^= 1 << bit
+    with pytest.raises(InputError, match="damaged"):
+        parse_model(bytes(content), "m.onnx")
+
+
+@pytest.mark.parametrize(
+    ("key", "change", "message"),
+    [
+        (model_file.FORMAT_KEY, lambda _: "2", "format 2.*Upgrade"),
+        (model_file.SETTINGS_KEY, lambda text: text.replace('"k":1', '"k":9'), "can never be met"),
+        (model_file.SETTINGS_KEY, lambda text: text[:-5], "bad settings"),
+        (model_file.SETTINGS_KEY, lambda text: text.replace('"P7",', ""), "does not fit|covariance"),
+        (model_file.SETTINGS_KEY, lambda text: text.replace("past_leg", "past_arm"), "does not fit"),
+    ],
+)
+def test_metadata_that_cannot_be_used_is_refused(key, change, message):
+    with pytest.raises(InputError, match=message):
+        parse_model(with_metadata((STORED / "model-v1.onnx").read_bytes(), key, change), "m.onnx")
+
+
+def test_a_missing_or_huge_file_is_refused(tmp_path):
+    with pytest.raises(InputError, match="No such file"):
+        load_model(tmp_path / "m.onnx")
+    with (tmp_path / "m.onnx").open("wb") as file:
+        file.truncate(2**34)
+    with pytest.raises(InputError, match="too large"):
+        load_model(tmp_path / "m.onnx")

@@ -1,0 +1,71 @@
+import math
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from brakebci.engine.quorum import Quorum, majority_vote, onsets, quorum_scores
+from brakebci.engine.settings import QuorumSettings, Threshold
+
+THRESHOLD = Threshold(begin=5.0, end=2.0)
+
+
+def intent(cells, **settings):
+    """Return the intent at one frame a second, as a text of ones and zeros."""
+    quorum = Quorum(
+        QuorumSettings(**{"k": 1, "n": 1, "hold_s": 0, "max_active_s": 99, "refractory_s": 0} | settings), 1.0
+    )
+    states = ""
+    for cell in cells:
+        quorum.decide(quorum.score(int(cell)), THRESHOLD)
+        states += str(int(quorum.active))
+    return states
+
+
+@pytest.mark.parametrize(
+    ("cells", "settings", "expected"),
+    [
+        ("000900090900", {"k": 2, "n": 3}, "000000000100"),
+        ("04943210", {}, "00111100"),
+        ("0900000", {"hold_s": 3}, "0111000"),
+        ("9099990", {"refractory_s": 3}, "1000110"),
+        ("99999999099", {"max_active_s": 3}, "11100000011"),
+    ],
+    ids=["quorum", "hysteresis", "hold", "refractory", "a stuck score brakes once"],
+)
+def test_intent_follows_the_rules(cells, settings, expected):
+    assert intent(cells, **settings) == expected
+
+
+@given(st.integers(0, 10**6), st.integers(1, 3), st.integers(0, 2))
+def test_the_offline_shortcuts_equal_the_quorum_frame_by_frame(seed, k, n_more):
+    rng, settings = np.random.default_rng(seed), QuorumSettings(k, k + n_more, 0.2, 0.5, 0.3)
+    cells = np.convolve(rng.normal(0.3, 1, 2000), np.ones(8), "same").astype(np.float32)
+    armed, gate = rng.random(2000) > 0.01, rng.random(2000) > 0.3
+    armed[:5] = False
+    quorum, scores, expected = Quorum(settings, 40), [], []
+    for frame, cell in enumerate(cells.tolist()):
+        score = quorum.score(cell)
+        scores.append(score if armed[frame] else math.nan)
+        if not armed[frame]:
+            quorum.abstain()
+        elif quorum.decide(score, THRESHOLD, bool(gate[frame])) and quorum.active:
+            assert quorum.votes(THRESHOLD) >= k
+            expected.append(frame)
+    np.testing.assert_array_equal(np.where(armed, quorum_scores(cells, settings), np.nan), scores)
+    assert expected
+    assert onsets(np.array(scores), THRESHOLD, settings, 40, gate) == expected
+
+
+@pytest.mark.parametrize(
+    ("cells", "expected"),
+    [
+        ([1, 0, 1, 0, 1], (True, 3, 5)),
+        ([1, 0, 1, 0, 0], (False, 2, 5)),
+        ([1, 0, 0, 1], (False, 1, 3)),
+        ([], (False, 0, 0)),
+    ],
+)
+def test_a_trial_is_labelled_by_the_majority_of_an_odd_count(cells, expected):
+    assert majority_vote(cells, 0.5) == expected
