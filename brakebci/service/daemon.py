@@ -123,7 +123,7 @@ class Daemon:
         self._ever_connected = True
         self._absences_logged.clear()
         _log.info(
-            "Connected to %s: %d channels at %g Hz. Model: %s.",
+            "Connected to %s (%d channels at %g Hz). Model: %s.",
             self._config.source,
             len(layout.channels),
             layout.sfreq_hz,

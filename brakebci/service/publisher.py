@@ -1,5 +1,6 @@
 """The socket on which the daemon publishes."""
 
+import os
 import secrets
 import time
 from collections import defaultdict
@@ -8,11 +9,13 @@ import msgspec
 import zmq
 
 from brakebci.errors import InputError
-from brakebci.protocol import VERSION, Message
+from brakebci.protocol import VERSION, Message, Score
 from brakebci.service.binding import bind
 
 _LINGER_MS = 250
 _MAX_SUBSCRIPTION_BYTES = 1024
+# On a busy machine each yield costs a time slice, so a burst of scores gets only one.
+_YIELD_PERIOD_S = 0.015
 _SEND_MORE = int(zmq.SNDMORE)
 
 
@@ -28,16 +31,23 @@ class Publisher:
         except InputError:
             self.close()
             raise
+        self._next_yield_s = 0.0
         self._run = secrets.token_hex(8)
         self._seqs: defaultdict[bytes, int] = defaultdict(int)
         self._encode = msgspec.json.Encoder().encode
+        self._send_frame = super(zmq.Socket, self._socket).send  # The compiled method, without its Python wrapper.
 
     def send(self, message: Message) -> None:
         topic = message.topic
         message.v, message.run, message.seq, message.sent = VERSION, self._run, self._seqs[topic], time.monotonic()
-        self._socket.send(topic, _SEND_MORE)
-        self._socket.send(self._encode(message))
+        body = self._encode(message)
+        self._send_frame(topic, _SEND_MORE)
+        self._send_frame(body)
         self._seqs[topic] += 1
+        if topic == Score.topic and message.sent > self._next_yield_s:
+            # ZeroMQ's own thread does the sending. Woken on this core, it would wait until the networks are done.
+            self._next_yield_s = message.sent + _YIELD_PERIOD_S
+            os.sched_yield()
 
     def close(self) -> None:
         self._socket.close()

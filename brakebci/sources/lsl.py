@@ -1,10 +1,14 @@
 """`lsl:NAME`: any LSL stream, by name or source id. `lsl:` alone takes the only EEG stream."""
 
+import ctypes
+import functools
 import socket
 import time
+from typing import Any
 
 import numpy as np
 import pylsl  # Importing makes no LSL call.
+from numpy.typing import NDArray
 
 from brakebci.config import Config, SignalConfig
 from brakebci.errors import InputError
@@ -35,6 +39,42 @@ def connect(address: str, config: Config) -> "LslSource":
     return LslSource(find_eeg(address), config.signal, "[signal]")
 
 
+class _Puller:
+    """Calls liblsl on buffers and arguments that are made once: `pull_chunk` makes them anew, twice for each hop."""
+
+    def __init__(self, inlet: pylsl.StreamInlet, n_rows: int) -> None:
+        self._inlet, self._n_rows, self._n_channels = inlet, n_rows, int(inlet.channel_count)
+        self.dtype = np.dtype(_DTYPES[inlet.channel_format])
+        self._samples, self._stamps = np.zeros((n_rows, self._n_channels), self.dtype), np.zeros(n_rows)
+        self._error = ctypes.c_int()
+        self._arguments = functools.lru_cache(maxsize=64)(self._make_arguments)
+
+    def pull(self, n_wanted: int, timeout_s: float) -> tuple[NDArray[Any], Float64Array]:
+        """Wait for `n_wanted` samples, then add whatever else is queued."""
+        n_wanted = min(n_wanted, self._n_rows)
+        n_pulled = self._fill(0, n_wanted, timeout_s)
+        if n_wanted == n_pulled < self._n_rows:
+            n_pulled += self._fill(n_pulled, self._n_rows, 0.0)
+        return self._samples[:n_pulled], self._stamps[:n_pulled]
+
+    def _fill(self, start: int, stop: int, timeout_s: float) -> int:
+        n_values: int = self._inlet.do_pull_chunk(*self._arguments(start, stop, timeout_s))
+        if self._error.value:
+            pylsl.util.handle_error(self._error)
+        return n_values // self._n_channels
+
+    def _make_arguments(self, start: int, stop: int, timeout_s: float) -> tuple[object, ...]:
+        return (
+            self._inlet.obj,
+            ctypes.c_void_p(self._samples[start:].ctypes.data),
+            ctypes.c_void_p(self._stamps[start:].ctypes.data),
+            ctypes.c_size_t((stop - start) * self._n_channels),
+            ctypes.c_size_t(stop - start),
+            ctypes.c_double(timeout_s),
+            ctypes.byref(self._error),
+        )
+
+
 class LslSource:
     """An open stream. `table` is where the config holds `corrections`."""
 
@@ -46,13 +86,12 @@ class LslSource:
                 f"{MAX_SOURCE_SFREQ_HZ:g} Hz. Send fewer channels, or at a lower rate."
             )
         self._name = text(found.name)
-        n_rows = max(round(_CHUNK_S * sfreq_hz), _MIN_CHUNK_SAMPLES)
-        self._buffer = np.zeros((n_rows, n_channels), _DTYPES[found.channel_format()])
         remote = text(found.hostname) != socket.gethostname()
         flags = pylsl.proc_clocksync if remote else pylsl.proc_none
         with banner_muted():
             # Without recovery a dead outlet raises at once. With it, one of another rate could slip in unnoticed.
             self._inlet = pylsl.StreamInlet(found, _BUFFER_S, recover=False, processing_flags=flags)
+        self._puller = _Puller(self._inlet, max(round(_CHUNK_S * sfreq_hz), _MIN_CHUNK_SAMPLES))
         try:
             channels, self._factors = describe_channels(*self._declared_channels(), corrections, table)
             if remote:
@@ -64,21 +103,18 @@ class LslSource:
             ) from error
         self.layout = Layout(channels, sfreq_hz)
         self.warnings: list[str] = []
-        self._as_is = self._buffer.dtype == np.float32 and bool((self._factors == 1).all())
+        self._as_is = self._puller.dtype == np.float32 and bool((self._factors == 1).all())
         self._own_stamps: bool | None = None
 
     def read(self, n_wanted: int, timeout_s: float) -> tuple[Float32Array, Float64Array]:
-        n_rows = len(self._buffer)
         try:
-            _, pulled = self._inlet.pull_chunk(timeout_s, n_rows, self._buffer, min_samples=min(n_wanted, n_rows))
+            samples, stamps = self._puller.pull(n_wanted, timeout_s)
         except _GONE as error:
             raise SourceAbsentError(f"The LSL stream {self._name!r} has ended.") from error
-        stamps = np.asarray(pulled, np.float64)
         if self._own_stamps is None and len(stamps):
             self._check_clock(stamps[-1])
         if not self._own_stamps:
             stamps = arrival_stamps(len(stamps), self.layout.sfreq_hz or np.inf)
-        samples = self._buffer[: len(stamps)]
         if self._as_is:
             return samples, stamps
         with np.errstate(over="ignore", invalid="ignore"):  # The engine reports what is not finite.
@@ -91,7 +127,7 @@ class LslSource:
         """Return the labels, types and units."""
         info = self._inlet.info(_HANDSHAKE_S)
         units = channel_fields(info, "unit")
-        if self._buffer.dtype.kind == "i":
+        if self._puller.dtype.kind == "i":
             # Raw counts can be of a size that passes for microvolts.
             units = ["counts" if is_undeclared(unit) else unit for unit in units]
         return channel_fields(info, "label", "name"), channel_fields(info, "type"), units

@@ -17,12 +17,10 @@ class Simulator:
 
     def __init__(self, feed, daemon, sender):
         self.feed, self.daemon, self.sender = feed, daemon, sender
-        self._last_event = None
 
     def step(self, intent):
         # A busy machine can disarm the client as an intent begins. Then a stall clears the way for another.
-        self.feed.paused = self.daemon.heard("status")[-1]["active"] and not intent.active and self._last_event
-        self._last_event = self.daemon.heard("status")[-1]["event"]
+        self.feed.paused = self.daemon.heard("status")[-1]["active"] and not intent.active
         self.sender.send(1.0 if intent.armed else None)
 
     def provoke(self, client):
@@ -60,9 +58,9 @@ def test_an_intent_arrives_once_and_the_driver_can_override_it(simulator, same_h
     with BrakeClient(simulator.daemon.endpoint, same_host=same_host) as client:
         intent = simulator.provoke(client)
         assert (intent.began, intent.armed, intent.state) == (True, True, "armed")
-        assert intent.event in [brake["event"] for brake in simulator.daemon.heard("brake")]
         client.override()
         assert client.poll().event != intent.event
+    simulator.daemon.expect("brake", event=intent.event, active=True)
 
 
 def test_a_stalled_source_ends_the_intent(simulator, client):

@@ -1,5 +1,6 @@
 """`replay`, `run` and `listen` as processes, against `detect` on the same file."""
 
+import dataclasses
 import itertools
 import json
 import math
@@ -7,9 +8,11 @@ import signal
 import statistics
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 
 from brakebci.recordings import write_recording
+from brakebci.signals import BRAKE_LIGHT
 from tests.live import PATIENT, ROOT, Command, Daemon, drive, starter, unique_name
 
 ENVELOPE = {"topic", "v", "run", "seq", "sent"}
@@ -62,7 +65,14 @@ def check_live_equals_offline(result):
 @pytest.fixture(scope="module")
 def simulated(tmp_path_factory):
     folder = tmp_path_factory.mktemp("drive")
-    write_recording(drive("bioradio", 35.0, 256.0), folder / "drive.fif")
+    recording = drive("bioradio", 45.0, 256.0)
+    # Blatant muscle bursts, so that there are events however cautious the starter model is.
+    samples, emg, random = recording.samples.copy(), recording.layout.names.index("EMG"), np.random.default_rng(0)
+    for marker in recording.markers:
+        if marker.label == BRAKE_LIGHT:
+            burst = samples[round((marker.time_s + 0.3) * 256) :][:128, emg]
+            burst += random.normal(0, 300, len(burst))
+    write_recording(dataclasses.replace(recording, samples=samples), folder / "drive.fif")
     return play(folder / "drive.fif", ROOT / "models" / "bioradio.onnx", folder)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from brakebci.config import DetectorConfig
+from brakebci.engine.model import StreamingModel
 from brakebci.errors import InputError
 from brakebci.protocol import Brake, Score
 from brakebci.service.daemon import adjusted
@@ -174,6 +175,12 @@ def test_degraded_always_has_a_reason(braking):
         state, reasons = braking.condition()
         conditions.add((state, *reasons))
     assert conditions == {("degraded", "stalled"), ("armed",)}
+
+
+def test_a_model_that_gives_no_number(braking, monkeypatch):
+    monkeypatch.setattr(StreamingModel, "step", lambda model: model.cells.fill(np.nan))
+    braking.play(0.2)
+    braking.check_ended_by("no_score")
 
 
 def test_a_block_sender_gets_its_usual_time_and_no_more():
