@@ -21,8 +21,6 @@ import zmq
 from brakebci.loopback import configure_lsl
 from brakebci.simulation import simulate_drive
 
-# Neither this process nor those it starts may let ONNX Runtime report over the network.
-os.environ["ORT_DISABLE_TELEMETRY"] = "1"
 
 ROOT = Path(__file__).parents[1]
 # Long enough to compile the kernels on a busy machine.

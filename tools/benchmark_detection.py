@@ -7,6 +7,7 @@ calibration chose; nothing is fitted on the test drives. The default drivers and
 import argparse
 import dataclasses
 import os
+import sys
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
@@ -18,6 +19,7 @@ from brakebci.evaluation.runs import Run, run_model
 from brakebci.evaluation.scoring import score_alarms
 from brakebci.signals import Channel, Layout, Recording
 from brakebci.simulation import simulate_drive
+from brakebci.simulation.hazard import HAZARD_TTC_S
 from brakebci.training.calibration import Options, calibrate
 
 FIRST_DRIVER = 5_000_000
@@ -47,6 +49,13 @@ def leg_only(drive: Recording, seed: int) -> Recording:
     return dataclasses.replace(leg, layout=Layout((Channel(NOISE), *leg.layout.channels[1:]), leg.layout.sfreq_hz))
 
 
+def gated(run: Run, model: Model, drive: Recording) -> Run:
+    """The gate changes no score, so the quorum is replayed on the scores that there are."""
+    rows = np.rint(run.trace.t * drive.layout.sfreq_hz).astype(int)
+    run = dataclasses.replace(run, hazard=drive.samples[rows, drive.layout.names.index("ttc")] <= HAZARD_TTC_S)
+    return dataclasses.replace(run, alarms_s=run.alarms_at(0.0, model.settings.quorum))
+
+
 def runs_of(name: str, model: Model, drive: Recording, seed: int) -> dict[str, Run]:
     if NOISE in model.settings.inputs.channels:
         return {name: run_model(model, leg_only(drive, seed), EvaluationOptions())}
@@ -55,7 +64,7 @@ def runs_of(name: str, model: Model, drive: Recording, seed: int) -> dict[str, R
         f"`{name}`, EEG alone": run_model(model, eeg_only(drive), EvaluationOptions()),
     }
     if name == "too":
-        runs["`too`, fused, with the hazard signal"] = run_model(model, drive, EvaluationOptions(hazard="ttc"))
+        runs["`too`, fused, with the hazard signal"] = gated(runs["`too`, fused"], model, drive)
     return runs
 
 
@@ -89,6 +98,7 @@ def main(arguments: argparse.Namespace) -> None:
                 for name, model in models.items():
                     for title, run in runs_of(name, model, drive, seed).items():
                         runs.setdefault(title, []).append(run)
+            print(f"{montage}: driver {driver} done", file=sys.stderr)
         print_table(montage, runs)
 
 
@@ -99,6 +109,6 @@ if __name__ == "__main__":
     parser.add_argument("--drivers", type=int, default=5)
     parser.add_argument("--first-driver", type=int, default=FIRST_DRIVER)
     parser.add_argument("--hours", type=int, default=2, help="of test driving per driver")
-    parser.add_argument("--false-alarms", type=float, default=6.0, help="an hour, to calibrate for")
+    parser.add_argument("--false-alarms", type=float, default=5.0, help="an hour, to calibrate for")
     parser.add_argument("--rate", type=float, help="in Hz; by default the amplifier's own")
     main(parser.parse_args())

@@ -49,10 +49,10 @@ class Detector:
         Also do what only an observer needs: name artifacts, and compute networks that the model does not read.
     """
 
-    def __init__(self, model: Model, layout: Layout, *, monitoring: bool = False, all_networks: bool = False) -> None:
+    def __init__(self, model: Model, layout: Layout, *, monitoring: bool = False) -> None:
         settings = model.settings
         inputs = settings.inputs
-        if not (monitoring or all_networks) and not settings.reads_networks:
+        if not monitoring and not settings.reads_networks:
             inputs = msgspec.structs.replace(inputs, networks=None)
         self.model = model
         self.frontend = front = Frontend(inputs, layout, watch_artifacts=monitoring)

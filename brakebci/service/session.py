@@ -41,7 +41,7 @@ class Session:
         max_age_s: float,
         now_s: float,
     ) -> None:
-        self.detector = Detector(model, layout, all_networks=True)
+        self.detector = Detector(model, layout, monitoring=True)
         self._send, self._event_ids, self._max_age_s = send, event_ids, max_age_s
         self._network_messages = NetworkMessages(model.settings.inputs.channels)
         self._last_stamp: float | None = None

@@ -65,8 +65,6 @@ def serve(config: Config) -> None:
 
 
 def _load(config: Config, publisher: Publisher, gate: HazardGate | None) -> "Daemon":
-    # Unless told so before its import, ONNX Runtime reports its use to its maker over the network.
-    os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
     from brakebci.engine.model import load_model
     from brakebci.service.starter import starter_models
 

@@ -48,7 +48,7 @@ class Rig:
 
     def condition(self):
         status = self.session.status()
-        return status.state, [reason for reason in status.reasons if reason != "starter_model"]
+        return status.state, [reason for reason in status.reasons if reason not in ("starter_model", "blink", "muscle")]
 
     def brakes(self):
         return [(message.event, message.active) for message in self.sent if isinstance(message, Brake)]
