@@ -7,6 +7,8 @@ from msgspec import Struct
 VERSION = 1
 DEFAULT_ENDPOINT = "tcp://127.0.0.1:5556"
 TOPICS = ("brake", "status", "score", "network")
+# Reasons that come and go every few seconds, and are left out of what people read.
+PASSING_REASONS = ("blink", "muscle")
 STATUS_PERIOD_S = 0.05
 BRAKE_TTL_MS = 200
 

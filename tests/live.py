@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import json
-import os
 import socket
 import subprocess
 import sys
@@ -20,7 +19,6 @@ import zmq
 
 from brakebci.loopback import configure_lsl
 from brakebci.simulation import simulate_drive
-
 
 ROOT = Path(__file__).parents[1]
 # Long enough to compile the kernels on a busy machine.

@@ -8,11 +8,10 @@ import typer
 
 from brakebci.cli.options import split_names
 from brakebci.errors import InputError, listing, suggestion
-from brakebci.protocol import DEFAULT_ENDPOINT, TOPICS
+from brakebci.protocol import DEFAULT_ENDPOINT, PASSING_REASONS, TOPICS
 from brakebci.text import printable
 
 _SILENCE_MS = 1000
-_PASSING_REASONS = ("blink", "muscle")
 _log = logging.getLogger(__name__)
 
 
@@ -70,7 +69,7 @@ def _describe(message: dict[str, Any]) -> str:
         case {"topic": "brake", "event": event, "active": active, "t": float(t), "score": float(score)}:
             return f"brake   event {event} {'begins' if active else 'ends  '} at {t:.3f} s, score {score:.2f}"
         case {"topic": "status", "state": state, "reasons": list(reasons), "bad_channels": list(bad)}:
-            lasting = [reason for reason in reasons if reason not in _PASSING_REASONS]
+            lasting = [reason for reason in reasons if reason not in PASSING_REASONS]
             return f"status  {state}" + (f" ({listing(lasting + bad)})" if lasting else "")
         case {"topic": "score", "t": float(t), "score": float(score)}:
             return f"score   {score:.2f} at {t:.3f} s"

@@ -42,9 +42,13 @@ class Acquisition:
         self.ring: Ring | None = None
         self.ended = False
 
+    def is_ready(self, timeout_s: float) -> bool:
+        """Sleep as `wait` does, and return whether that has something to read."""
+        return bool(self._poller.poll(max(timeout_s, 0.0) * 1000))
+
     def wait(self, timeout_s: float) -> list[Notice]:
         """Sleep until a hop is ready, a notice comes or the time is over, and return the notices."""
-        if not self._poller.poll(timeout_s * 1000):
+        if not self.is_ready(timeout_s):
             return []
         received = self._link.recv(65536)
         if received == b"\n" and not self._unread:

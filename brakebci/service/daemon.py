@@ -62,6 +62,13 @@ class Daemon:
 
     def _serve(self, acquisition: Acquisition) -> None:
         """Sleep until there is work or a heartbeat is due, and do it."""
+        rehearsal = self._session and self._session.rehearsal
+        if (
+            rehearsal
+            and rehearsal.due_s < self._reporter.due_s
+            and not acquisition.is_ready(rehearsal.due_s - time.monotonic())
+        ):
+            rehearsal.run()
         wait_s = max(self._reporter.due_s - time.monotonic(), 0.0)
         if self._replace_at_s is not None:
             time.sleep(wait_s)

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Callable
 
 from brakebci.errors import listing
-from brakebci.protocol import STATUS_PERIOD_S, Message, Status
+from brakebci.protocol import PASSING_REASONS, STATUS_PERIOD_S, Message, Status
 
 _LOG_PERIOD_S = 1.0
 _log = logging.getLogger(__name__)
@@ -29,9 +29,10 @@ class Reporter:
         self._published = summary
         self._send(status)
         # A state that flickers must not flood the log. Why it waits, the daemon logs itself.
-        if summary[:2] != self._logged and now_s >= self._next_log_s:
-            self._logged = summary[:2]
+        lasting = [reason for reason in status.reasons if reason not in PASSING_REASONS]
+        if (status.state, lasting) != self._logged and now_s >= self._next_log_s:
+            self._logged = (status.state, lasting)
             if status.state != "waiting":
                 self._next_log_s = now_s + _LOG_PERIOD_S
-                amiss = status.reasons + status.bad_channels
+                amiss = lasting + status.bad_channels
                 _log.info("%s%s.", status.state.capitalize(), f" ({listing(amiss)})" if amiss else "")

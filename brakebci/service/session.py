@@ -10,6 +10,7 @@ from brakebci.engine.detector import Decision, Detector
 from brakebci.engine.model import Model
 from brakebci.protocol import BRAKE_TTL_MS, Brake, Message, Score, State, Status
 from brakebci.service.network_message import NetworkMessages
+from brakebci.service.rehearsal import Rehearsal
 from brakebci.service.ring import Chunk
 from brakebci.service.unit_watch import UnitWatch
 from brakebci.signals import MAX_STAMP_JUMP_S, Float32Array, Float64Array, Layout
@@ -42,6 +43,7 @@ class Session:
         now_s: float,
     ) -> None:
         self.detector = Detector(model, layout, monitoring=True)
+        self.rehearsal = Rehearsal(model, layout)
         self._send, self._event_ids, self._max_age_s = send, event_ids, max_age_s
         self._network_messages = NetworkMessages(model.settings.inputs.channels)
         self._last_stamp: float | None = None
@@ -71,6 +73,7 @@ class Session:
         if self._last_stamp is not None:
             self._pauses_s.append(now_s - self._last_arrival_s)
         self._last_stamp, self._last_arrival_s = last, now_s
+        self.rehearsal.note_hop(now_s)
         self._ever_armed |= self.detector.armed
         if self.detector.frontend.ready:
             self._restart_reason = ""
