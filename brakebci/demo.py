@@ -21,7 +21,7 @@ _START_S = 100.0
 _STOP_S = 10.0
 
 
-def _free_endpoint() -> str:
+def free_endpoint() -> str:
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         return f"tcp://127.0.0.1:{probe.getsockname()[1]}"
@@ -44,7 +44,7 @@ def _daemon(stream: str, endpoint: str) -> Iterator[subprocess.Popen[bytes]]:
 
 def live_alarms(drive: Recording, speed: float, endpoint: str | None = None) -> Iterator[tuple[float, Brake | None]]:
     """Play a drive to a daemon with a starter model. Yield the drive's time, with each intent as it begins."""
-    stream, endpoint = f"brakebci-demo-{uuid.uuid4().hex[:8]}", endpoint or _free_endpoint()
+    stream, endpoint = f"brakebci-demo-{uuid.uuid4().hex[:8]}", endpoint or free_endpoint()
     replayer = Replayer(drive, stream)
     with _daemon(stream, endpoint) as daemon, subscribe(endpoint, [Brake.topic]) as subscriber:
         deadline_s = time.monotonic() + _START_S

@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import json
-import socket
 import subprocess
 import sys
 import tempfile
@@ -17,6 +16,7 @@ import psutil
 import pylsl
 import zmq
 
+from brakebci.demo import free_endpoint
 from brakebci.loopback import configure_lsl
 from brakebci.simulation import simulate_drive
 
@@ -35,12 +35,6 @@ def wait_until(condition, explain=str, timeout_s=DEADLINE_S):
         assert time.monotonic() < deadline_s, f"Timed out. {explain()}"
         time.sleep(0.01)
     return value
-
-
-def free_endpoint():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return f"tcp://127.0.0.1:{probe.getsockname()[1]}"
 
 
 def unique_name():

@@ -1,11 +1,13 @@
 """Event-level figures on simulated driving. Prints a Markdown table per montage.
 
 Each driver calibrates on one drive and is tested on others, through the live engine. The thresholds are those that
-calibration chose; nothing is fitted on the test drives. The default drivers and seeds were not used in development.
+calibration chose, but for the row that is read off the curve.
+The default drivers and seeds were not used in development.
 """
 
 import argparse
 import dataclasses
+import itertools
 import os
 import sys
 
@@ -14,15 +16,16 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import numpy as np
 
 from brakebci.engine.model import Model, parse_model
+from brakebci.engine.settings import QuorumSettings
 from brakebci.evaluation.options import Options as EvaluationOptions
 from brakebci.evaluation.runs import Run, run_model
-from brakebci.evaluation.scoring import score_alarms
+from brakebci.evaluation.scoring import Outcome, score_alarms
 from brakebci.signals import Channel, Layout, Recording
 from brakebci.simulation import simulate_drive
 from brakebci.simulation.hazard import HAZARD_TTC_S
 from brakebci.training.calibration import Options, calibrate
 
-FIRST_DRIVER = 5_000_000
+FIRST_DRIVER = 6_000_000
 DRIVE_S = 3600.0
 NOISE = "noise"
 # Each detector's options. A model needs an EEG channel, so the leg alone gets one that holds only noise.
@@ -68,10 +71,23 @@ def runs_of(name: str, model: Model, drive: Recording, seed: int) -> dict[str, R
     return runs
 
 
+def raised_to(runs: list[Run], rate_per_hour: float, quorum: QuorumSettings) -> list[Run]:
+    """Return a point of the test drives' own curve: all thresholds raised alike until this rate is met."""
+    for shift in itertools.count(0.0, 0.05):
+        raised = [dataclasses.replace(run, alarms_s=run.alarms_at(shift, quorum)) for run in runs]
+        if outcome_of(raised).false_alarms_per_hour.value <= rate_per_hour:
+            break
+    return raised
+
+
+def outcome_of(runs: list[Run]) -> Outcome:
+    return score_alarms([run.trace for run in runs], [run.alarms_s for run in runs])
+
+
 def print_table(montage: str, runs: dict[str, list[Run]]) -> None:
     print(f"| `{montage}` | Caught before the pedal | Median lead, ms | False alarms an hour |\n|---|---|---|---|")
     for name in sorted(runs, reverse=True):
-        outcome = score_alarms([run.trace for run in runs[name]], [run.alarms_s for run in runs[name]])
+        outcome = outcome_of(runs[name])
         share, lead, rate = outcome.caught_share, outcome.lead_median_s, outcome.false_alarms_per_hour
         print(
             f"| {name} | {share.value:.1%} ({share.low:.0%} to {share.high:.0%}) "
@@ -99,6 +115,10 @@ def main(arguments: argparse.Namespace) -> None:
                     for title, run in runs_of(name, model, drive, seed).items():
                         runs.setdefault(title, []).append(run)
             print(f"{montage}: driver {driver} done", file=sys.stderr)
+        if "too" in models:
+            runs["`too`, fused, read off the curve at 2"] = raised_to(
+                runs["`too`, fused"], 2.0, models["too"].settings.quorum
+            )
         print_table(montage, runs)
 
 

@@ -132,7 +132,6 @@ class LegLayers(nn.Module):
         return _LEG_DECAY * (self.mix.weight.square().sum() + self.hidden.weight.square().sum()) + self.log_gain**2
 
     def shift(self, offset: float) -> None:
-        """As log odds, the cells of separate fits are on one scale, so a threshold carries over between them."""
         self.mix.bias.data[0] += offset
 
     def add_to(self, graph: Graph, eeg_evidence: str, leg: str) -> str:
@@ -185,15 +184,12 @@ def cells_of(evidence: Tensor) -> Tensor:
     return evidence.logsumexp(-1)
 
 
-def train(layers: EegLayers | LegLayers, frames: Frames, fitted: BoolArray, n_vote_frames: int) -> float:
-    """Fit the layers, in rounds that each mine the hardest stretches of normal driving anew.
-
-    Return the offset that makes the cells log odds.
-    """
+def train(layers: EegLayers | LegLayers, frames: Frames, fitted: BoolArray, n_vote_frames: int) -> None:
+    """Fit the layers, in rounds that each mine the hardest stretches of normal driving anew."""
     examples = _examples(frames, fitted, n_vote_frames)
     n_events, n_stretches = len(examples.events), len(examples.stretches)
     if not (n_events and n_stretches):
-        return 0.0
+        return
     offset = nn.Parameter(torch.zeros(()))
     optimiser = torch.optim.Adam(layers.parameters(), layers.learning_rate)
     optimiser.add_param_group({"params": [offset], "lr": 0.1})
@@ -220,7 +216,6 @@ def train(layers: EegLayers | LegLayers, frames: Frames, fitted: BoolArray, n_vo
             loss = (lead_weights * _bounded_loss(-cued)).sum() + weights @ functional.softplus(normal)
             ((loss + layers.penalty()) / n_events).backward()
             optimiser.step()
-    return float(offset.detach())
 
 
 def _bounded_loss(margin: Tensor) -> Tensor:

@@ -85,7 +85,8 @@ def test_the_exported_graph_equals_the_layers_it_came_from(frames, delays, fused
         torch.nn.init.normal_(parameter, std=0.3)
     eeg_evidence = learned_layers.evidence_of(eeg_layers, everything)
     leg_layers = learned_layers.LegLayers(eeg_evidence, frames, frames.ready)
-    leg_layers.shift(learned_layers.train(leg_layers, frames, frames.ready, 0))
+    learned_layers.train(leg_layers, frames, frames.ready, 0)
+    leg_layers.shift(-3.0)
 
     graph = Graph()
     rows = matched_filter.add_to(graph, graph.input("eeg", 59))

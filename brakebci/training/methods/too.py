@@ -5,7 +5,7 @@ import torch
 
 from brakebci.engine.quorum import quorum_scores
 from brakebci.engine.settings import Band, QuorumSettings
-from brakebci.evaluation.curves import mean_caught
+from brakebci.evaluation.curves import mean_caught, quiet_peaks
 from brakebci.progress import track
 from brakebci.signals import BoolArray, Float32Array
 from brakebci.training.frames import Fold, Frames
@@ -19,6 +19,7 @@ FORMS = FILTER, LEARNED, NETWORKS = ("matched filter", "with learned layers", "w
 _JUDGED_RATES_PER_HOUR = np.geomspace(5, 200, 24)
 # A fuller form is dropped only if it catches this much less, which is about one event in a calibration.
 _TOLERANCE = 0.005
+_ANCHOR_RATE_PER_HOUR, _LEAST_ANCHOR_PEAKS = 15.0, 5
 
 
 def _fit(frames: Frames, request: Request) -> Fit:
@@ -68,7 +69,14 @@ def _held_out_rows(frames: Frames, fold: Fold, delays: Delays) -> Float32Array:
 
 def _leg_layers(frames: Frames, eeg_evidence: torch.Tensor, fitted: BoolArray, n_vote_frames: int) -> LegLayers:
     layers = LegLayers(eeg_evidence, frames, fitted)
-    layers.shift(train(layers, frames, fitted & frames.leg_ready, n_vote_frames))
+    usable = fitted & frames.leg_ready
+    train(layers, frames, usable, n_vote_frames)
+    # Each fit levels off at a height of its own, and a threshold from the others might lie out of its reach. So zero
+    # is put where this one's worst false alarms are.
+    trace = frames.trace(cells_of(evidence_of(layers, slice(0, len(usable)))).double().numpy(), usable)
+    n_worst = max(round(_ANCHOR_RATE_PER_HOUR * trace.quiet().sum() / frames.frame_hz / 3600), _LEAST_ANCHOR_PEAKS)
+    if len(peaks := quiet_peaks(trace)):
+        layers.shift(-float(peaks[:n_worst].mean()))
     return layers
 
 
