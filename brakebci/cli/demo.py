@@ -9,8 +9,8 @@ import typer
 
 from brakebci.cli.options import JsonOption
 
-_DRIVE_S = 75.0
-_GAP_S = (6.0, 11.0)
+DRIVE_S = 75.0
+GAP_S = (6.0, 11.0)
 _log = logging.getLogger(__name__)
 
 
@@ -38,10 +38,10 @@ def demo(
 
     check_speed(speed)
     seed = secrets.randbelow(1_000_000) if seed is None else seed
-    drive = simulate_drive(_DRIVE_S, seed=seed, montage=montage, gap_s=_GAP_S)
+    drive = simulate_drive(DRIVE_S, seed=seed, montage=montage, gap_s=GAP_S)
     events = find_events(drive, EventLabels((BRAKE_LIGHT,), (BRAKE_PEDAL,)))
     _log.info(
-        "Simulated driver %d, %s montage: %d emergencies in %.0f s.", seed, montage, len(events.stimuli_s), _DRIVE_S
+        "Simulated driver %d, %s montage: %d emergencies in %.0f s.", seed, montage, len(events.stimuli_s), DRIVE_S
     )
 
     say = _log.info if json else lambda line: print(line, flush=True)

@@ -8,6 +8,7 @@ import msgspec
 import numpy as np
 
 from brakebci.engine.frontend import Frontend
+from brakebci.engine.levelling import Leveller
 from brakebci.engine.model import Model, StreamingModel
 from brakebci.engine.networks import Networks
 from brakebci.engine.quorum import Quorum
@@ -60,6 +61,7 @@ class Detector:
         self._streaming = StreamingModel(model, {"eeg": front.eeg, "network": front.network, "leg": front.leg})
         self._quorum = Quorum(settings.quorum, inputs.frame_hz)
         self._thresholds = settings.thresholds
+        self._levellers = [Leveller(inputs.frame_hz) for _ in self._thresholds] if settings.levelled else []
         self._variant = self._n_settling = 0
         self.threshold = self._thresholds[0]
         self.armed = False
@@ -83,6 +85,8 @@ class Detector:
             if gate is not None:
                 self.gate_open = gate.item(row)
             yield self._decide(row)
+            if self._levellers and self.armed:
+                self._learn_levels()
             networks = front.finish_hop()
             if networks is not None and self.armed:
                 yield networks
@@ -104,6 +108,8 @@ class Detector:
         if len(self._thresholds) > 1:
             self._choose_variant()
         cell = self._streaming.cells.item(self._variant)
+        if self._levellers:
+            cell = self._levellers[self._variant].level(cell)
         finite = math.isfinite(cell)
         score = quorum.score(cell if finite else -math.inf)
         t = front.index / self._sfreq_hz
@@ -113,6 +119,11 @@ class Detector:
         # Cells of the other variant are on another scale, so they may begin nothing.
         changed = quorum.decide(score, self.threshold, self.gate_open and not self._n_settling)
         return Decision(row, t, cell, score, self.threshold.begin, quorum.active, changed)
+
+    def _learn_levels(self) -> None:
+        # The first row means nothing while the leg is lost.
+        for row in range(self._variant, len(self._levellers)):
+            self._levellers[row].learn(self._streaming.cells.item(row))
 
     def _choose_variant(self) -> None:
         variant = 0 if self.frontend.leg_ready else 1

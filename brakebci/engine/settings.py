@@ -127,6 +127,7 @@ class ModelSettings(Struct, frozen=True):
     The graph gives one row of cells per threshold. The first row uses every input; a model with EMG or gas has a
     second row from EEG alone. `state_shapes` names the graph's carried inputs, which start as zeros.
     Unless `reads_networks` is set, the cells do not depend on the networks, so offline they need not be computed.
+    A `levelled` model's cells are rescaled by their own recent spread before the vote.
     """
 
     method: str
@@ -137,3 +138,4 @@ class ModelSettings(Struct, frozen=True):
     thresholds: Annotated[tuple[Threshold, ...], Meta(min_length=1, max_length=2)]
     training: Training
     reads_networks: bool = False
+    levelled: bool = False

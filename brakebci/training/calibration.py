@@ -6,6 +6,7 @@ import msgspec
 import numpy as np
 
 from brakebci import __version__
+from brakebci.engine.levelling import levelled
 from brakebci.engine.quorum import onsets, quorum_scores
 from brakebci.engine.settings import EventLabels, ModelSettings, QuorumSettings, Training, TrainingFile
 from brakebci.errors import InputError
@@ -77,9 +78,10 @@ def calibrate(recordings: list[Recording], options: Options) -> Calibration:
     quorum = options.quorum or (method.fused_quorum if inputs.leg_channels else method.quorum)
     # Without calibration the EEG is seldom clear before the pedal, so a starter model also takes late evidence.
     fit = method.fit(frames, Request(options.seed, quorum, catch_late=options.starter))
-    traces = [
-        frames.trace(quorum_scores(cells, quorum), mask) for cells, mask in zip(fit.held_out_cells, armed, strict=True)
-    ]
+    traces = []
+    for cells, mask in zip(fit.held_out_cells, armed, strict=True):
+        voting = levelled(cells, mask, frames.frame_hz) if options.starter else cells
+        traces.append(frames.trace(quorum_scores(voting, quorum), mask))
     thresholds = tuple(choose_threshold(trace, rate) for trace in traces)
     expected = [
         score_alarms([trace], [trace.t[onsets(trace.scores, threshold, quorum, frames.frame_hz)]])
@@ -96,6 +98,7 @@ def calibrate(recordings: list[Recording], options: Options) -> Calibration:
             files, labels, recordings[0].layout.sfreq_hz, rate, options.seed, __version__, options.starter
         ),
         reads_networks=fit.reads_networks,
+        levelled=options.starter,
     )
     warnings = _warnings(frames, files, expected[0], rate, [chance_p_value(trace) for trace in traces])
     return Calibration(fit.graph.serialise(settings), settings, expected, fit.ablation, fit.kept, warnings)

@@ -81,18 +81,17 @@ class EegLayers(nn.Module):
         total = _EEG_DECAY * (self.mix.square().sum() + self.hidden.weight.square().sum()) + self.tilt**2
         return total if self.network is None else total + _NETWORK_DECAY * self.network_weights.square().sum()
 
-    def add_to(self, graph: Graph, rows: str, network: str, n_network: int) -> str:
+    def add_to(self, graph: Graph, filtered: tuple[str, str], network: str, n_network: int) -> str:
+        rows = graph.op("Concat", *filtered, axis=1)
         weights = _array(self.hidden.weight / self.row_scale)
         hidden = graph.op("Relu", graph.conv(rows, weights, _array(self.hidden.bias) - weights @ _array(self.row_mean)))
-        direct = np.eye(self.n_delays, self.rows.shape[1])
-        mixing = np.hstack([direct, _array(self.mix)])
-        evidence = graph.conv(graph.op("Concat", rows, hidden, axis=1), mixing, _array(self._bias()))
+        learned = graph.conv(hidden, _array(self.mix), _array(self._bias()))
         if self.network is None:
             branch, offset = np.zeros(n_network), 0.0
         else:
             branch = _array(self._network_weights())
             offset = -float(branch @ _array(self.network_mean))
-        return graph.op("Add", evidence, graph.conv(network, branch[None], [offset]))
+        return graph.op("Sum", filtered[0], learned, graph.conv(network, branch[None], [offset]))
 
 
 class LegLayers(nn.Module):

@@ -47,7 +47,8 @@ class MatchedFilter:
         evidence = convolve((innovations @ self.projection.T / np.sqrt(power)).astype(np.float32), self.bank)
         return np.hstack([evidence + self.bias, convolve(np.log(power), self._power_means())]).astype(np.float32)
 
-    def add_to(self, graph: Graph, eeg: str) -> str:
+    def add_to(self, graph: Graph, eeg: str) -> tuple[str, str]:
+        """Return the rows of evidence, and those of power."""
         n_channels, rank, n_taps = len(self.whitening), *self.bank.shape[1:]
         innovations = graph.conv(graph.with_past(eeg, "past_eeg", n_channels, _ORDER), self.whitening)
         energy = graph.over_channels("ReduceSumSquare", innovations)
@@ -61,7 +62,7 @@ class MatchedFilter:
         scaled = graph.op("Div", components, graph.op("Sqrt", power))
         evidence = graph.conv(graph.with_past(scaled, "past_components", rank, n_taps - 1), self.bank, self.bias)
         log_power = graph.with_past(graph.op("Log", power), "past_power", 1, n_taps - 1)
-        return graph.op("Concat", evidence, graph.conv(log_power, self._power_means()), axis=1)
+        return evidence, graph.conv(log_power, self._power_means())
 
     def _power_means(self) -> Float64Array:
         weights = np.zeros((N_POWER_ROWS, 1, self.bank.shape[2]))
