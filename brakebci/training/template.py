@@ -10,7 +10,7 @@ from brakebci.signals import BoolArray, Float32Array, Float64Array, IntArray
 from brakebci.training.frames import Frames
 
 _MOST_RANK, _RANK_PER_CHANNEL = 8, 0.6
-_SMOOTHING_FRAMES = 0.8
+_WIENER_EXPONENT, _SMOOTHING_FRAMES = 0.7, 0.8
 _TEMPLATE_START_S, _FIRST_DELAY_S = 0.075, 0.25
 _LAST_IN_TIME_RANGE_S = (0.6, 0.9)
 _LATE_STEP_FRAMES = 3
@@ -100,7 +100,7 @@ def _denoised_mean(epochs: Float32Array) -> Float64Array:
     mean = spectra.mean(axis=0)
     noise = ndimage.gaussian_filter(spectra.var(axis=0), 2) / len(epochs)
     power = ndimage.gaussian_filter(mean**2, (2, epochs.shape[2] / 16))
-    gain = np.clip(1 - noise / (power + 1e-12), 0.02, 1) ** 0.7
+    gain = np.clip(1 - noise / (power + 1e-12), 0.02, 1) ** _WIENER_EXPONENT
     return np.asarray(ndimage.gaussian_filter1d(fft.idct(mean * gain, axis=0, norm="ortho"), _SMOOTHING_FRAMES, axis=0))
 
 
