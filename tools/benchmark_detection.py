@@ -25,7 +25,7 @@ from brakebci.simulation import simulate_drive
 from brakebci.simulation.hazard import HAZARD_TTC_S
 from brakebci.training.calibration import Options, calibrate
 
-FIRST_DRIVER = 6_000_000
+FIRST_DRIVER = 7_000_000
 DRIVE_S = 3600.0
 NOISE = "noise"
 # Each detector's options. A model needs an EEG channel, so the leg alone gets one that holds only noise.

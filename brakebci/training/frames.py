@@ -46,6 +46,7 @@ class Frames:
     ready: BoolArray
     leg_ready: BoolArray
     events: Events
+    leg_kinds: tuple[str, ...]
 
     def at(self, times_s: Float64Array) -> IntArray:
         """Return the frames nearest to these times."""
@@ -108,4 +109,5 @@ def extract_frames(recordings: list[Recording], events: list[Events], settings: 
         np.concatenate([own.stimuli_s + start_s for own, start_s in zip(events, starts_s, strict=True)]),
         np.concatenate([own.responses_s + start_s for own, start_s in zip(events, starts_s, strict=True)]),
     )
-    return Frames(settings.frame_hz, t[:n], eeg[:n], leg[:n], network[:n], ready[:n], leg_ready[:n], joined)
+    kinds = tuple(kind for kind, name in (("emg", settings.emg), ("gas", settings.gas)) if name is not None)
+    return Frames(settings.frame_hz, t[:n], eeg[:n], leg[:n], network[:n], ready[:n], leg_ready[:n], joined, kinds)

@@ -103,11 +103,11 @@ class LegLayers(nn.Module):
     def __init__(self, eeg_evidence: Tensor, frames: Frames, fitted: BoolArray) -> None:
         super().__init__()
         self.eeg_evidence = eeg_evidence
-        self.contrasts = _recent_contrasts(frames.leg.shape[1], frames.n_frames(_LEG_WINDOW_S))
-        values = convolve(frames.leg, self.contrasts)
+        self.features = _leg_features(frames.leg_kinds, frames.n_frames(_LEG_WINDOW_S))
+        values = convolve(frames.leg, self.features)
         self.mean, self.scale = _standardiser(values[fitted])
         self.values = (torch.from_numpy(values) - self.mean) / self.scale
-        self.hidden = nn.Linear(len(self.contrasts), _N_HIDDEN)
+        self.hidden = nn.Linear(len(self.features), _N_HIDDEN)
         # The weights vary smoothly with the delay: a level, a slope and a bend.
         ramp = torch.linspace(-1, 1, eeg_evidence.shape[1])
         self.shapes = torch.stack([torch.ones_like(ramp), ramp, ramp**2 - 1 / 3])
@@ -136,8 +136,8 @@ class LegLayers(nn.Module):
     def add_to(self, graph: Graph, eeg_evidence: str, leg: str) -> str:
         weights = _array(self.hidden.weight / self.scale)
         bias = _array(self.hidden.bias) - weights @ _array(self.mean)
-        window = graph.with_past(leg, "past_leg", self.contrasts.shape[1], self.contrasts.shape[2] - 1)
-        hidden = graph.op("Tanh", graph.conv(window, np.tensordot(weights, self.contrasts, 1), bias))
+        window = graph.with_past(leg, "past_leg", self.features.shape[1], self.features.shape[2] - 1)
+        hidden = graph.op("Tanh", graph.conv(window, np.tensordot(weights, self.features, 1), bias))
         added = graph.conv(hidden, _array(self.shapes.T @ self.mix.weight), _array(self.mix.bias @ self.shapes))
         return graph.op("Add", graph.op("Mul", eeg_evidence, graph.constant(_array(self.log_gain.exp()))), added)
 
@@ -147,14 +147,22 @@ def _standardiser(values: Float32Array) -> tuple[Tensor, Tensor]:
     return torch.from_numpy(values.mean(axis=0)), torch.from_numpy(np.where(deviation > 1e-9, deviation, np.float32(1)))
 
 
-def _recent_contrasts(n_legs: int, n_taps: int) -> Float64Array:
-    """Return a convolution to interval means that widen into the past: each less the oldest, and the oldest."""
-    edges = n_taps - np.array([0, 1, 2, 3, 5, 8, 12, n_taps])
-    means = np.zeros((n_taps, len(edges) - 1))
-    for column, (stop, start) in enumerate(itertools.pairwise(edges)):
-        means[start:stop, column] = 1 / (stop - start)
-    means[:, :-1] -= means[:, -1:]
-    return np.asarray(np.einsum("ab,tc->acbt", np.eye(n_legs), means)).reshape(-1, n_legs, n_taps)
+def _leg_features(kinds: tuple[str, ...], n_taps: int) -> Float64Array:
+    """Return a convolution to a few features per channel, over spans that widen into the past.
+
+    EMG is noisy, so it gives its means up to now. The pedal is smooth and its speed tells an emergency from easing
+    off, so it gives the changes from each span to the next, and the oldest level.
+    """
+    lengths = np.array([1, 2, 3, 5, 8, 12, n_taps])[:, None]
+    ages = np.arange(n_taps)[::-1]
+    up_to_now = ages < lengths
+    spans = np.diff(up_to_now, axis=0, prepend=False)
+    levels = spans / spans.sum(axis=1, keepdims=True)
+    features = {"emg": up_to_now / lengths, "gas": -np.diff(levels, axis=0, append=0)}
+    weights = np.zeros((len(kinds), len(lengths), len(kinds), n_taps))
+    for channel, kind in enumerate(kinds):
+        weights[channel, :, channel] = features[kind]
+    return weights.reshape(-1, len(kinds), n_taps)
 
 
 @dataclass(frozen=True)
