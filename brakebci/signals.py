@@ -16,6 +16,8 @@ IntArray = NDArray[np.int64]
 BRAKE_LIGHT = "brake_light"
 BRAKE_PEDAL = "brake_pedal"
 
+# Beyond any amplifier's range: a filler for lost samples, or garbage that would overflow float32 further on.
+ABSURD_UV = 9e6
 # Stamps that jump by more than this, either way, break a signal. An untuned Cyton dongle pauses for 0.5 s.
 MAX_STAMP_JUMP_S = 0.6
 

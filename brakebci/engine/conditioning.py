@@ -4,15 +4,13 @@ Filters are designed at the source's rate, and their output is interpolated at t
 without the delay of a separate resampling filter: the band's upper edge is the guard against aliasing.
 """
 
-import math
-
 import numpy as np
 from scipy import signal
 
 from brakebci.engine.grid import GRID_TOLERANCE, first_frame_after
 from brakebci.engine.settings import Band
 from brakebci.features._jit import kernel
-from brakebci.signals import BoolArray, Float32Array, Float64Array, IntArray
+from brakebci.signals import ABSURD_UV, BoolArray, Float32Array, Float64Array, IntArray
 
 _HIGHEST_EDGE_PER_RATE = 0.45
 _NOTCH_QUALITY = 10.0
@@ -116,7 +114,7 @@ def _filter(
     for i in range(len(samples)):
         for c in range(n_channels):
             x = np.float64(samples[i, picks[c]])
-            finite = math.isfinite(x)
+            finite = abs(x) < ABSURD_UV
             value[c] = x if finite else 0.0
             if not (finite and started[c]):
                 _start_channel(sections, rectify_before, state, c, value[c])

@@ -85,7 +85,7 @@ class Detector:
             if gate is not None:
                 self.gate_open = gate.item(row)
             yield self._decide(row)
-            if self._levellers and self.armed:
+            if self._levellers:
                 self._learn_levels()
             networks = front.finish_hop()
             if networks is not None and self.armed:
@@ -121,9 +121,13 @@ class Detector:
         return Decision(row, t, cell, score, self.threshold.begin, quorum.active, changed)
 
     def _learn_levels(self) -> None:
-        # The first row means nothing while the leg is lost.
-        for row in range(self._variant, len(self._levellers)):
-            self._levellers[row].learn(self._streaming.cells.item(row))
+        for row, leveller in enumerate(self._levellers):
+            cell = self._streaming.cells.item(row)
+            # The first row means nothing while the leg is lost.
+            if self.frontend.ready and row >= self._variant and math.isfinite(cell):
+                leveller.learn(cell)
+            else:
+                leveller.forget()
 
     def _choose_variant(self) -> None:
         variant = 0 if self.frontend.leg_ready else 1

@@ -18,6 +18,7 @@ from brakebci.errors import InputError
 from brakebci.signals import BoolArray, Float32Array, Layout
 
 MIN_SFREQ_HZ, MAX_SFREQ_HZ = 60.0, 20_000.0
+_JUMP_UV = 400.0
 
 
 def check_rate(sfreq_hz: float) -> None:
@@ -53,7 +54,7 @@ class Frontend:
         self.step = sfreq_hz / frame_hz
         self._band = FilteredWindow(design(settings.band, sfreq_hz), picks, self.step)
         self._frame = self._band.ring[0]
-        self._watch = RawWatch(picks, sfreq_hz)
+        self._watch = RawWatch(picks, sfreq_hz, _JUMP_UV)
         self._dead = np.zeros(n_eeg, bool)
         self._repair = Repair(settings.covariance, frame_hz) if settings.covariance else None
         self._networks = NetworkStage(settings.networks, picks, sfreq_hz, frame_hz) if settings.networks else None
@@ -132,15 +133,16 @@ class Frontend:
         self.n_wanted = sample_completing(self._n_frames, self.step) - self.index
         for stage in (*self._filters, *self._legs):
             stage.resume_at(self.index + 1)
+        self._watch.restart()
 
     def _take(self, hop: Float32Array) -> None:
         self._hop = hop
         self._n_frames += 1
         self.n_wanted = sample_completing(self._n_frames, self.step) - self.index
         changed = self._watch.push(hop)
-        self._band.push(hop)
         if changed:
             self._note_dead_channels()
+        self._band.push(hop)
         if self._repair is not None:
             changed |= self._repair.push(self._frame, self.eeg)
         if changed:
@@ -173,13 +175,15 @@ class Frontend:
         names, codes = self._settings.channels, self._watch.faults
         self.faults = {names[c]: FAULT_NAMES.get(codes[c], "noisy") for c in np.flatnonzero(self._bad)}
         repair = self._repair
-        self.trusted = len(self.faults) <= repair.n_tolerated and not repair.swamped if repair else not self.faults
+        self.trusted = (
+            len(self.faults) <= repair.n_tolerated and not repair.overall_fault if repair else not self.faults
+        )
 
     def fault_reasons(self) -> list[str]:
         """Name what is amiss, for `status`."""
         reasons = [fault for fault in self.faults.values() if fault.endswith("_lost")]
-        if self._repair and self._repair.swamped:
-            return ["too_noisy", *reasons]
+        if self._repair and self._repair.overall_fault:
+            return [self._repair.overall_fault, *reasons]
         if not self.trusted:
             return ["nan" if (self._watch.faults == NOT_FINITE).any() else "too_many_bad_channels", *reasons]
         if len(self.faults) > len(reasons):

@@ -8,13 +8,13 @@ from brakebci.channels import canonical_name, match_channels
 from brakebci.engine.conditioning import FilteredWindow, design
 from brakebci.engine.quality import RawWatch
 from brakebci.engine.settings import Band, InputSettings
-from brakebci.signals import Float32Array, Layout
+from brakebci.signals import ABSURD_UV, Float32Array, Layout
 
 _EMG_BAND = Band(15.0, 250.0, high_order=2)
 # Light, because each millisecond of smoothing is one of lead lost. The model averages further where that pays.
 _EMG_SMOOTHING = Band(None, 15.0, high_order=1, notches_hz=())
 _GAS_SMOOTHING = Band(None, 40.0, high_order=1, notches_hz=())
-_EMG_FLOOR_UV = 0.05
+_EMG_FLOOR_UV, _EMG_JUMP_UV = 0.05, 1000.0
 _EMG_BASELINE_S = 10.0
 
 
@@ -26,13 +26,14 @@ class EmgInput:
     def __init__(self, pick: int, sfreq_hz: float, frame_hz: float) -> None:
         smoothing = design(_EMG_SMOOTHING, sfreq_hz)
         self._envelope = FilteredWindow(design(_EMG_BAND, sfreq_hz), [pick], sfreq_hz / frame_hz, 1, smoothing)
-        self._watch = RawWatch([pick], sfreq_hz)
+        self._watch = RawWatch([pick], sfreq_hz, _EMG_JUMP_UV)
         self._n_baseline = _EMG_BASELINE_S * frame_hz
         self._n_settling = round(0.25 * frame_hz)
         self._baseline, self._n_frames = 0.0, 0
 
     def resume_at(self, index: int) -> None:
         self._envelope.resume_at(index)
+        self._watch.restart()
         self._n_frames = 0
 
     def push(self, samples: Float32Array) -> float:
@@ -66,7 +67,7 @@ class GasInput:
     def push(self, samples: Float32Array) -> float:
         """Return the next frame's value, or NaN while the pedal reports none."""
         self._position.push(samples)
-        return self._position.ring.item(0) if np.isfinite(samples[:, self._pick]).all() else math.nan
+        return self._position.ring.item(0) if np.abs(samples[:, self._pick]).max() < ABSURD_UV else math.nan
 
 
 class AbsentInput:

@@ -11,8 +11,8 @@ from brakebci.signals import BoolArray, Float32Array
 _MEMORY_S, _UPDATE_S = 40.0, 0.25
 # The spread is taken below the median, where emergencies do not reach.
 _QUANTILES = (0.16, 0.5)
-# An estimate from this much signal is trusted by half.
-_HALF_TRUSTED_S = 0.5
+# An estimate from less signal than the first is not used, and one from the second is trusted by half.
+_LEAST_S, _HALF_TRUSTED_S = 2.5, 0.5
 
 
 class Leveller:
@@ -21,6 +21,10 @@ class Leveller:
     def __init__(self, frame_hz: float) -> None:
         self._recent = np.zeros(round(_MEMORY_S * frame_hz))
         self._n_update, self._n_half_trusted = round(_UPDATE_S * frame_hz), _HALF_TRUSTED_S * frame_hz
+        self._n_least = _LEAST_S * frame_hz
+        self.forget()
+
+    def forget(self) -> None:
         self._n_seen = 0
         self._centre = self._gain = 0.0
 
@@ -30,7 +34,7 @@ class Leveller:
     def learn(self, cell: float) -> None:
         self._recent[self._n_seen % len(self._recent)] = cell
         self._n_seen += 1
-        if self._n_seen % self._n_update == 0:
+        if self._n_seen % self._n_update == 0 and self._n_seen >= self._n_least:
             recent = self._recent[: self._n_seen]
             low, self._centre = np.quantile(recent, _QUANTILES).tolist()
             trust = len(recent) / (len(recent) + self._n_half_trusted)

@@ -11,6 +11,7 @@ _MOST_BAD_SHARE = 0.25
 # A jaw clench makes many channels noisy for a second. Only noise that lasts this long may disarm.
 _PATIENCE_S = 2.0
 _SWAMPED_LOG_POWER = math.log(100.0)
+_LEAST_POWER = 0.01
 _NOISE_MEMORY_S = 0.5
 # A channel is noisy when its unexplained power is this many times that at calibration, and that of its fellows.
 _NOISY_POWER, _QUIET_POWER = 16.0, 6.0
@@ -29,8 +30,9 @@ class Repair:
         Maps a frame to the repaired one.
     n_tolerated
         The most channels that can be rebuilt.
-    swamped
-        All channels have been far noisier than at calibration for a while, as when the reference comes off.
+    overall_fault
+        `too_noisy` or `too_quiet` if all channels have been far from their calibrated level for a while, as when the
+        reference comes off or the inputs are shorted. Otherwise empty.
     """
 
     def __init__(self, triangle: tuple[tuple[float, ...], ...], frame_hz: float) -> None:
@@ -45,7 +47,9 @@ class Repair:
         self.n_tolerated = max(int(_MOST_BAD_SHARE * n_channels), int(n_channels > 2))
         self._n_patience = _PATIENCE_S * frame_hz
         self._n_until_verdict = self._log_power = 0.0
-        self.swamped = False
+        self._variances = self._covariance.diagonal().copy()
+        self._power = 1.0
+        self.overall_fault = ""
         self.set_dead(np.zeros(n_channels, bool))
 
     def set_dead(self, dead: BoolArray) -> None:
@@ -55,12 +59,14 @@ class Repair:
         self._plan()
 
     def push(self, frame: Float32Array, repaired: Float32Array) -> bool:
-        """Write the repaired frame, and return whether `noisy` or `swamped` changed."""
+        """Write the repaired frame, and return whether `noisy` or `overall_fault` changed."""
         self._n_until_verdict -= 1
-        may_condemn, was_swamped = self._n_until_verdict <= 0, self.swamped
+        may_condemn, fault_before = self._n_until_verdict <= 0, self.overall_fault
         channel, log_power = _judge(frame, self._residual, self.bad, self.noisy, may_condemn, self._rate, self._state)
         self._log_power += (log_power - self._log_power) / self._n_patience
-        self.swamped = self._log_power > _SWAMPED_LOG_POWER
+        self._power += (_mean_power(self._state[1], self._variances, self.bad) - self._power) * self._rate
+        too_quiet = self._power < _LEAST_POWER
+        self.overall_fault = "too_noisy" if self._log_power > _SWAMPED_LOG_POWER else "too_quiet" * too_quiet
         if channel >= 0:
             self.noisy[channel] ^= True
             if self.noisy[channel]:
@@ -69,7 +75,7 @@ class Repair:
             self._state[2, ~self.noisy] = 0.0
             self._plan()
         _rebuild(frame, self.matrix, self.bad, repaired)
-        return channel >= 0 or self.swamped != was_swamped
+        return channel >= 0 or self.overall_fault != fault_before
 
     def _plan(self) -> None:
         self.bad = self._dead | self.noisy
@@ -132,3 +138,13 @@ def _rebuild(frame: Float32Array, matrix: Float64Array, bad: BoolArray, repaired
                 if not bad[other]:
                     value += matrix[c, other] * frame[other]
         repaired[c] = value
+
+
+@kernel(fastmath=True)
+def _mean_power(change: Float64Array, variances: Float64Array, bad: BoolArray) -> float:
+    """Return the good channels' power as a share of that at calibration, counting none for more than all of it."""
+    total, n_good = 0.0, 0
+    for c in range(len(change)):
+        if not bad[c]:
+            total, n_good = total + min(change[c] ** 2 / variances[c], 1.0), n_good + 1
+    return total / n_good if n_good else 1.0

@@ -98,7 +98,7 @@ def score_alarms(traces: list[Trace], alarms_s: list[Float64Array], busy_s: floa
         caught_within_1500ms=int((allowed_s - leads <= LATE_S + SAME_TIME_S).sum()),
         caught_share=_share(n_caught, n_events) if n_events else None,
         lead_quartiles_s=(quartiles[0], quartiles[1], quartiles[2]) if quartiles else None,
-        lead_median_s=_median(in_time) if n_caught else None,
+        lead_median_s=_median(in_time, float(allowed_s.max()) - EARLIEST_S) if n_caught else None,
         false_alarms=n_false,
         quiet_hours=hours,
         false_alarms_per_hour=rate,
@@ -120,7 +120,11 @@ def _share(count: int, total: int) -> Estimate:
     return Estimate(count / total, float(interval.low), float(interval.high))
 
 
-def _median(ordered: Float64Array) -> Estimate:
-    """The interval is between two order statistics, so it assumes no distribution."""
-    rank = max(int(stats.binom.ppf((1 - _CONFIDENCE) / 2, len(ordered), 0.5)) - 1, 0)
-    return Estimate(float(np.median(ordered)), float(ordered[rank]), float(ordered[-1 - rank]))
+def _median(ordered: Float64Array, longest_s: float) -> Estimate:
+    """The interval is between two order statistics, so it assumes no distribution.
+
+    Five leads or fewer bound nothing, and then it is all that a lead can be.
+    """
+    bounded = np.concatenate(([0.0], ordered, [longest_s]))
+    rank = int(stats.binom.ppf((1 - _CONFIDENCE) / 2, len(ordered), 0.5))
+    return Estimate(float(np.median(ordered)), float(bounded[rank]), float(bounded[-1 - rank]))

@@ -26,6 +26,7 @@ _MIN_QUIET_S = 15.0
 # Below this many false alarms in the whole calibration, their rate cannot be told from the data.
 _MIN_EXPECTED_FALSE_ALARMS = 3.0
 _CHANCE_LEVEL = 0.005
+_NOTABLE_LOSS = 0.05
 
 
 @dataclass(frozen=True)
@@ -100,7 +101,7 @@ def calibrate(recordings: list[Recording], options: Options) -> Calibration:
         reads_networks=fit.reads_networks,
         levelled=options.starter,
     )
-    warnings = _warnings(frames, files, expected[0], rate, [chance_p_value(trace) for trace in traces])
+    warnings = _warnings(frames, settings.training, expected[0], [chance_p_value(trace) for trace in traces])
     return Calibration(fit.graph.serialise(settings), settings, expected, fit.ablation, fit.kept, warnings)
 
 
@@ -133,10 +134,8 @@ def _require_normal_driving(quiet_s: float) -> None:
         )
 
 
-def _warnings(
-    frames: Frames, files: tuple[TrainingFile, ...], outcome: Outcome, rate: float, p_values: list[float]
-) -> list[str]:
-    warnings = []
+def _warnings(frames: Frames, training: Training, outcome: Outcome, p_values: list[float]) -> list[str]:
+    warnings, rate, labels = [], training.false_alarms_per_hour, training.events
     if p_values[0] > _CHANCE_LEVEL:
         warnings.append(
             f"The model is no better than chance (p = {p_values[0]:.2f}). Do not drive with it. Check that the "
@@ -152,8 +151,10 @@ def _warnings(
             f"min of normal driving, and that rate needs {_MIN_EXPECTED_FALSE_ALARMS / rate * 60:.0f}. The threshold "
             "is extrapolated, and the true rate may be several times higher or lower."
         )
-    if empty := [file.name for file in files if not file.n_events]:
+    if empty := [file.name for file in training.files if not file.n_events]:
         warnings.append(f"No stimulus in {', '.join(empty)}: all of it was taken as normal driving.")
-    if n_unanswered := int(np.isnan(frames.events.responses_s).sum()) % len(frames.events.responses_s):
+    if (labels.response or labels.pedal) and (n_unanswered := int(np.isnan(frames.events.responses_s).sum())):
         warnings.append(f"{n_unanswered} stimuli have no response; for them 665 ms stands in for the pedal time.")
+    if (lost_share := 1 - frames.leg_ready[frames.ready].mean()) > _NOTABLE_LOSS and frames.leg_kinds:
+        warnings.append(f"EMG or gas was lost for {lost_share:.0%} of the time. The fused figures are for the rest.")
     return warnings

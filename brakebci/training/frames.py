@@ -15,6 +15,7 @@ from brakebci.evaluation.scoring import BUSY_S, Trace, is_normal_driving
 from brakebci.signals import BoolArray, Float32Array, Float64Array, IntArray, Recording
 
 N_FOLDS = 5
+_MOST_QUIET_SHARE = 0.6
 # No model looks further back than this, so frames this far apart share no sample.
 LONGEST_WINDOW_S = 1.5
 _PAUSE_BETWEEN_FILES_S = 10.0
@@ -64,7 +65,11 @@ class Frames:
         return np.asarray(np.append(usable, False)[np.minimum(spans, len(usable))].all(axis=1))
 
     def trace(self, scores: Float64Array, armed: BoolArray) -> Trace:
-        return Trace(self.t, np.where(armed, scores, np.nan), self.frame_hz, self.events)
+        """Events at which the EEG is ready but this output is not armed are left out: another output serves them."""
+        own = (armed | ~self.ready)[self.at(self.events.stimuli_s)]
+        events = Events(self.events.stimuli_s[own], self.events.responses_s[own])
+        others = ~is_normal_driving(self.t, Events(self.events.stimuli_s[~own], self.events.responses_s[~own]))
+        return Trace(self.t, np.where(armed & ~others, scores, np.nan), self.frame_hz, events)
 
     def folds(self) -> list[Fold]:
         """Split time into stretches with equally many events, cut in normal driving."""
@@ -75,6 +80,10 @@ class Frames:
             *(min((onsets[i - 1] + self.n_frames(BUSY_S) + onsets[i]) // 2, onsets[i]) for i in firsts),
             len(self.t),
         ]
+        # A rest recording may hold all the normal driving, and every fit needs some.
+        quiet = np.flatnonzero(self.quiet())
+        if np.diff(np.searchsorted(quiet, cuts)).max() > _MOST_QUIET_SHARE * len(quiet):
+            cuts = sorted({*cuts, quiet[len(quiet) // 2]})
         n_guard = self.n_frames(LONGEST_WINDOW_S)
         folds = []
         for start, stop in itertools.pairwise(cuts):

@@ -4,7 +4,6 @@ They see the matched filters' evidence for held-out time only. On its own traini
 noise again, and layers trained on that would expect evidence that a new drive never gives.
 """
 
-import itertools
 import math
 from dataclasses import dataclass
 

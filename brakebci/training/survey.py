@@ -62,6 +62,8 @@ def survey(
     for name in settings.leg_channels:
         if dead_share[name] > 1 - _MOST_DEAD_SHARE:
             raise InputError(f"Channel {name!r} is flat or NaN nearly throughout. Calibrate without it.")
+    if settings.gas and not any(_moves(recording, settings.gas) for recording in recordings):
+        raise InputError(f"The gas pedal {settings.gas!r} never moves. Check that channel, or calibrate without --gas.")
     if len(changes) < 10 * settings.frame_hz:
         raise InputError(
             "The recordings hold under 10 s in which all channels work. Record for longer, or leave failing "
@@ -69,6 +71,11 @@ def survey(
         )
     networks = NetworkSettings(_edge_entropy(recordings, settings))
     return msgspec.structs.replace(settings, covariance=_covariance(changes), networks=networks)
+
+
+def _moves(recording: Recording, name: str) -> bool:
+    (column,) = match_channels([name], recording.layout.names, remedy="")
+    return bool(np.fmax.reduce(recording.samples[:, column]) > np.fmin.reduce(recording.samples[:, column]))
 
 
 def _spelled(recording: Recording, names: list[str], option: str) -> tuple[str, ...]:

@@ -5,9 +5,11 @@ import dataclasses
 import numpy as np
 import pytest
 
-from brakebci.engine.model import load_model
+from brakebci.engine.model import load_model, parse_model
+from brakebci.engine.settings import EventLabels
 from brakebci.recordings import read_recording
 from brakebci.signals import BRAKE_LIGHT, Layout
+from brakebci.training.calibration import Options, calibrate
 from tests.running import first_seconds, span, watch
 from tools import check_artifacts
 
@@ -63,6 +65,52 @@ def test_lasting_noise_on_many_channels_disarms_until_it_ends(fused_model, later
     assert not run.armed(8, 15).any()
     assert reason in run.reasons[run.at(13)]
     assert run.armed(22, 30).all()
+
+
+@pytest.mark.parametrize("level_uv", [187_500, -187_500, 3000, 3.4e38])
+def test_no_channel_of_a_small_cap_raises_an_alarm_by_going_to_the_rail_and_back(small_cap, level_uv):
+    model, recording = small_cap
+    moments_s = check_artifacts.quiet_moments_s(model, recording)[::2]
+    clean = watch(model, recording).alarms_s
+    drive = first_seconds(recording, recording.duration_s)
+    for i, moment_s in enumerate(moments_s):
+        drive.samples[
+            span(drive, moment_s, moment_s + 0.7), drive.layout.names.index(model.settings.inputs.channels[i % 8])
+        ] = level_uv
+    run = watch(model, drive, monitoring=True)
+    new_s = [t for t in run.alarms_s if np.abs(clean - t).min() > 0.5]
+    assert not [t for t in new_s if ((t > moments_s) & (t < moments_s + check_artifacts.EFFECT_S)).any()]
+    assert run.armed(3, 120).all()
+
+
+@pytest.fixture(scope="module")
+def small_cap(shared_data):
+    runs = [read_recording(shared_data / "cue-task" / f"S001R{number:02d}.edf") for number in range(3, 10)]
+    channels = ("Fz", "C3", "Cz", "C4", "Pz", "PO7", "Oz", "PO8")
+    result = calibrate(runs[:-1], Options(EventLabels(("T1", "T2")), channels=channels))
+    return parse_model(result.content, "small"), runs[-1]
+
+
+@pytest.mark.parametrize(("level_uv", "duration_s"), [(187_500, 1.0), (5000, 0.02)])
+def test_an_emg_lead_that_rails_or_pops_raises_no_alarm(fused_model, later_drive, level_uv, duration_s):
+    drive = first_seconds(later_drive, 90)
+    moments_s, clean = check_artifacts.quiet_moments_s(fused_model, drive), watch(fused_model, drive).alarms_s
+    for moment_s in moments_s:
+        drive.samples[span(drive, moment_s, moment_s + duration_s), drive.layout.names.index("EMG")] = level_uv
+    new_s = set(watch(fused_model, drive).alarms_s) - set(clean)
+    assert len(moments_s) > 10
+    assert not [t for t in new_s if ((t >= moments_s) & (t < moments_s + 0.5)).any()]
+
+
+def test_shorted_inputs_disarm(fused_model, later_drive):
+    drive = first_seconds(later_drive, 20)
+    drive.samples[span(drive, 0, 10), :59] = drive.samples[2000, :59] + np.random.default_rng(0).normal(
+        0, 0.3, (2000, 59)
+    )
+    run = watch(fused_model, drive)
+    assert not run.armed(4, 11).any()
+    assert "too_quiet" in run.reasons[run.at(8)]
+    assert run.armed(13, 20).all()
 
 
 def test_an_offset_alone_is_no_fault(fused_model, later_drive):

@@ -94,6 +94,26 @@ def test_bad_options_are_refused(short_drive, options, message):
         calibrate([short_drive], options)
 
 
+def test_a_task_without_pauses_calibrates_beside_a_rest_recording(short_drive):
+    crowded = dataclasses.replace(short_drive, markers=tuple(Marker(t, BRAKE_LIGHT) for t in np.arange(1.0, 119, 2)))
+    rest = dataclasses.replace(simulate_drive(60, seed=8, driver=3, montage="haufe"), markers=())
+    result = calibrate([crowded, rest], Options(method="lda", channels=FEW))
+    assert result.expected[0].quiet_hours * 3600 > 50
+
+
+def test_failing_leg_channels_are_reported(calibration_drive):
+    drive, column = first_seconds(calibration_drive, 600), calibration_drive.layout.names.index
+    drive.samples[60_000:, column("EMG")] = drive.samples[:, column("brake")] = 0
+    result = calibrate([drive], Options(EventLabels(pedal="brake"), "lda", FEW, emg="EMG"))
+    fused, alone = result.expected
+    assert 0.4 < fused.events / alone.events < 0.6
+    assert any("lost for 50%" in warning for warning in result.warnings)
+    assert any(f"{alone.events} stimuli have no response" in warning for warning in result.warnings)
+    drive.samples[:, column("gas")] = 0.3
+    with pytest.raises(InputError, match="never moves"):
+        calibrate([drive], Options(channels=FEW, gas="gas"))
+
+
 def test_unusable_recordings_are_refused(short_drive):
     with pytest.raises(InputError, match=r"Too few events: 1\d stimuli"):
         calibrate([first_seconds(short_drive, 80)], Options())
