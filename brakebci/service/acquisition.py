@@ -26,14 +26,15 @@ class Acquisition:
         with far_end, tempfile.TemporaryFile() as settings:
             settings.write(msgspec.json.encode(order))
             settings.seek(0)
-            # In a session of its own it does not get the terminal's Ctrl-C: the daemon ends it, in order.
+            # In a process group of its own it does not get the terminal's Ctrl-C: the daemon ends it, in order.
+            # A session of its own would also be a scheduling group, which a busy Linux starves for seconds.
             # -P keeps files in the working folder from shadowing modules.
             self._process = subprocess.Popen(
                 [sys.executable, "-P", "-m", "brakebci.service.acquire", *map(str, descriptors)],
                 stdin=settings,
                 stdout=subprocess.DEVNULL,
                 pass_fds=descriptors,
-                start_new_session=True,
+                process_group=0,
                 env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
             )
         self._poller = select.poll()
