@@ -80,7 +80,7 @@ def main(n_rounds: int) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--rounds", type=int, default=4)
     parser.add_argument("--feed", help=argparse.SUPPRESS)
     parser.add_argument("--relay", nargs=2, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
