@@ -41,14 +41,15 @@ def test_detect_prints_paired_events_and_writes_every_decision(folder):
     assert all(table["score"][table["t"] == event["t"]] == event["score"] for event in events)
 
 
-def test_detect_votes_on_trials(folder):
+def test_detect_votes_on_trials(tmp_path):
+    drive, model = tmp_path / "drive.fif", ROOT / "models" / "neuroscan.onnx"
+    assert brakebci("simulate", drive, "--minutes", "4", "--montage", "neuroscan").returncode == 0
+
     def votes(span):
-        done = brakebci(
-            "detect", "second.fif", "--model", "m.onnx", "--trials", "brake_light", "--trial-span", span, cwd=folder
-        )
+        done = brakebci("detect", drive, "--model", model, "--trials", "brake_light", "--trial-span", span)
         return [json.loads(line) for line in done.stdout.splitlines()]
 
-    after, before = votes("0.45,0.6"), votes("-1,-0.85")
+    after, before = votes("0.75,0.9"), votes("-1,-0.85")
     assert len(after) == len(before) >= 6
     assert all(trial["n_cells"] in (5, 7) for trial in after)
     assert sum(trial["braking"] for trial in after) >= 3
